@@ -1,0 +1,53 @@
+"""The name tables of built-in models and estimators.
+
+Entries are `module:Class` paths, so that naming one estimator does not import the others.
+"""
+
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from firmlab.errors import OptionError, suggest
+
+MODELS = {
+    "collateral": "firmlab.models.collateral.model:CollateralFirm",
+}
+
+ESTIMATORS = {
+    "ols": "firmlab.estimators.production.ols:OLS",
+    "op": "firmlab.estimators.production.proxy:OlleyPakes",
+    "op-wealth": "firmlab.estimators.production.proxy:OlleyPakesWealth",
+    "proxy-wealth": "firmlab.estimators.production.proxy:ProxyWealth",
+    "proxy-iv": "firmlab.estimators.production.proxy_iv:ProxyIV",
+}
+
+
+def load(path: str) -> Any:
+    """Import the object that `module:name` refers to."""
+    module_name, _, attribute = path.partition(":")
+    return getattr(importlib.import_module(module_name), attribute)
+
+
+def built_in(name: str, table: Mapping[str, str], kind: str) -> Any:
+    """The class that `table` lists under `name`; `kind` says what it is, for the error."""
+    if name not in table:
+        raise OptionError(f"There is no {kind} named '{name}'. {suggest(name, table)}")
+    return load(table[name])
+
+
+def name_of(instance: object) -> str | None:
+    """The built-in name of a model or estimator, or None for a user's own."""
+    path = f"{type(instance).__module__}:{type(instance).__qualname__}"
+    return next((name for name, entry in (MODELS | ESTIMATORS).items() if entry == path), None)
+
+
+def lazy_exports(package: str, *paths: str) -> Callable[[str], Any]:
+    """A module `__getattr__` that imports each `module:name` in `paths` on first use."""
+    by_name = {path.partition(":")[2]: path for path in paths}
+
+    def attribute(name: str) -> Any:
+        if name not in by_name:
+            raise AttributeError(f"module '{package}' has no attribute '{name}'")
+        return load(by_name[name])
+
+    return attribute

@@ -1,0 +1,50 @@
+"""Taking checked columns out of a user's table."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from firmlab.errors import DataError, suggest
+
+
+def column(data: pd.DataFrame, name: str) -> pd.Series:
+    """The column called `name`; stray spaces and letter case are forgiven where unambiguous."""
+    matches = _matches(data, name)
+    if not matches:
+        raise DataError(f"The data have no column '{name}'. {suggest(name, data.columns)}")
+    if len(matches) > 1:
+        found = ", ".join(f"'{data.columns[position]}'" for position in matches)
+        raise DataError(f"Several columns could be '{name}': {found}. Rename all but one.")
+    return data.iloc[:, matches[0]]
+
+
+def has_column(data: pd.DataFrame, name: str) -> bool:
+    """Whether some column answers to `name`."""
+    return bool(_matches(data, name))
+
+
+def numeric(data: pd.DataFrame, name: str) -> NDArray[np.float64]:
+    """A column as floats, with NaN for missing cells. Text and infinities are refused."""
+    cells = column(data, name)
+    if pd.api.types.is_datetime64_any_dtype(cells):
+        raise DataError(f"Column '{name}' holds dates where numbers are needed.")
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy())
+    if bad.size:
+        others = f" (and {bad.size - 1:,} more such cells)" if bad.size > 1 else ""
+        raise DataError(
+            f"Column '{name}' has '{cells.iloc[bad[0]]}' in data row {bad[0] + 1}{others}, which "
+            "is not a finite number. Correct it, or leave the cell empty if it is missing."
+        )
+    return values
+
+
+def _matches(data: pd.DataFrame, name: str) -> list[int]:
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+    labels = [str(label) for label in data.columns]
+    exact = [position for position, label in enumerate(labels) if label == name]
+    folded = name.strip().casefold()
+    return exact or [
+        position for position, label in enumerate(labels) if label.strip().casefold() == folded
+    ]

@@ -1,0 +1,160 @@
+"""A checked firm panel whose lags follow the calendar, never the row above."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from firmlab.data.columns import column, numeric
+from firmlab.errors import DataError
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Rows sorted by firm and year, with missing values kept until `complete` drops them."""
+
+    firm: Integers  # 0, 1, 2, ... with no holes
+    year: Integers
+    source_row: Integers  # each row's position in the user's table
+    columns: Mapping[str, Floats]
+    dropped: Mapping[str, int]  # rows lost so far, by reason
+
+    @classmethod
+    def from_frame(cls, data: pd.DataFrame, firm: str, year: str, names: Iterable[str]) -> Self:
+        """Check and sort `data`, keeping the numeric columns in `names`."""
+        firms, years = column(data, firm), _calendar_years(data, year)
+        values = {name: numeric(data, name) for name in names}
+        codes = firm_codes(firms)
+        rows = np.flatnonzero((codes >= 0) & ~np.isnan(years))
+        if not rows.size:
+            raise DataError(f"The data have no row with both '{firm}' and '{year}'.")
+        rows = rows[np.lexsort((years[rows], codes[rows]))]
+        repeated = np.flatnonzero((np.diff(codes[rows]) == 0) & (np.diff(years[rows]) == 0))
+        if repeated.size:
+            first, second = rows[repeated[0]], rows[repeated[0] + 1]
+            raise DataError(
+                f"Duplicate firm-year: {firm} {firms.iloc[first]}, {year} {years[first]:.0f} is in "
+                f"data rows {first + 1} and {second + 1} ({repeated.size:,} duplicate rows in "
+                "all). Keep one row for each firm and year."
+            )
+        unplaced = len(data) - rows.size
+        return cls(
+            firm=_renumber(codes[rows]),
+            year=years[rows].astype(np.int64),
+            source_row=rows,
+            columns={name: cells[rows] for name, cells in values.items()},
+            dropped={f"missing {firm} or {year}": unplaced} if unplaced else {},
+        )
+
+    def __len__(self) -> int:
+        return len(self.firm)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.columns[name]
+
+    @property
+    def n_firms(self) -> int:
+        return int(self.firm[-1]) + 1
+
+    @cached_property
+    def starts(self) -> Integers:
+        """Firm f has rows `starts[f]` up to `starts[f + 1]`."""
+        return np.searchsorted(self.firm, np.arange(self.n_firms + 1))
+
+    def row_after(self, years: int) -> Integers:
+        """Each row's own firm `years` later (earlier if negative), or -1 where it is absent."""
+        found = np.full(len(self), -1)
+        # Years rise within a firm, so the row wanted is at most abs(years) rows away.
+        for distance in range(1, min(abs(years), len(self) - 1) + 1):
+            earlier = np.flatnonzero(
+                (self.firm[distance:] == self.firm[:-distance])
+                & (self.year[distance:] - self.year[:-distance] == abs(years))
+            )
+            if years > 0:
+                found[earlier] = earlier + distance
+            else:
+                found[earlier + distance] = earlier
+        return found if years else np.arange(len(self))
+
+    def lead(self, values: Floats, years: int = 1) -> Floats:
+        """`values` for the same firm `years` later, or NaN."""
+        rows = self.row_after(years)
+        shifted = values[rows].astype(float, copy=False)
+        shifted[rows < 0] = np.nan
+        return shifted
+
+    def lag(self, values: Floats, years: int = 1) -> Floats:
+        """`values` for the same firm `years` earlier, or NaN."""
+        return self.lead(values, -years)
+
+    def with_columns(self, columns: Mapping[str, Floats]) -> Self:
+        """A copy with columns added or replaced."""
+        return replace(self, columns={**self.columns, **columns})
+
+    def keep(self, mask: NDArray[np.bool_], reason: str) -> Self:
+        """The rows where `mask` holds; the others are counted as dropped for `reason`."""
+        lost = len(self) - int(mask.sum())
+        if not lost:
+            return self
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + lost}
+        if lost == len(self):
+            reasons = "; ".join(f"{rows:,} for {why}" for why, rows in dropped.items())
+            raise DataError(f"No usable rows are left. Dropped: {reasons}.")
+        rows = np.flatnonzero(mask)
+        return replace(self._take(rows, _renumber(self.firm[rows])), dropped=dropped)
+
+    def complete(self, names: Iterable[str]) -> Self:
+        """The rows with a value in every named column."""
+        panel = self
+        for name in names:
+            panel = panel.keep(~np.isnan(panel[name]), f"missing {name}")
+        return panel
+
+    def resample(self, copies: Integers) -> Self:
+        """A bootstrap sample with `copies[f]` copies of firm f, each a firm of its own."""
+        drawn = np.repeat(np.arange(self.n_firms), copies)
+        lengths = np.diff(self.starts)[drawn]
+        firm = np.repeat(np.arange(drawn.size), lengths)
+        within = np.arange(firm.size) - (np.cumsum(lengths) - lengths)[firm]
+        return self._take(self.starts[drawn][firm] + within, firm)
+
+    def aligned(self, columns: Mapping[str, Floats], data: pd.DataFrame) -> pd.DataFrame:
+        """Row-level results in the order of the user's table, NaN on dropped rows."""
+        table = pd.DataFrame(dict(columns), index=self.source_row).reindex(range(len(data)))
+        return table.set_axis(data.index)
+
+    def _take(self, rows: Integers, firm: Integers) -> Self:
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return replace(
+            self, firm=firm, year=self.year[rows], source_row=self.source_row[rows], columns=columns
+        )
+
+
+def firm_codes(firms: pd.Series) -> Integers:
+    """Number firms in the order of their labels, so row order cannot matter; -1 is missing."""
+    return np.asarray(pd.factorize(firms, sort=True)[0], dtype=np.int64)
+
+
+def _renumber(sorted_codes: Integers) -> Integers:
+    return np.concatenate(([0], np.cumsum(np.diff(sorted_codes) != 0)))
+
+
+def _calendar_years(data: pd.DataFrame, name: str) -> Floats:
+    cells = column(data, name)
+    if pd.api.types.is_datetime64_any_dtype(cells) or isinstance(cells.dtype, pd.PeriodDtype):
+        return np.where(cells.isna(), np.nan, cells.dt.year.to_numpy(dtype=float))
+    years = numeric(data, name)
+    fractional = np.flatnonzero(np.abs(years - np.round(years)) > 0)
+    if fractional.size:
+        raise DataError(
+            f"Column '{name}' has {years[fractional[0]]} in data row {fractional[0] + 1}. "
+            "Years must be whole numbers or dates."
+        )
+    return years

@@ -1,0 +1,1 @@
+"""Grids, splines, optimisers and polynomial bases: no economics."""

@@ -1,0 +1,58 @@
+"""Complete polynomial bases on standardised variables."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from firmlab.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Every product of the variables up to a total degree, the constant first.
+
+    Standardising leaves the span unchanged and keeps high degrees well conditioned.
+    """
+
+    center: FloatArray
+    scale: FloatArray
+    terms: tuple[tuple[int, ...], ...]  # (0, 0, 2) is x0 * x0 * x2
+
+    @classmethod
+    def around(cls, variables: Sequence[FloatArray], degree: int) -> Self:
+        """The basis standardised by these variables' means and standard deviations."""
+        terms = tuple(
+            term
+            for order in range(degree + 1)
+            for term in itertools.combinations_with_replacement(range(len(variables)), order)
+        )
+        center = np.array([variable.mean() for variable in variables])
+        scale = np.array([variable.std() or 1.0 for variable in variables])
+        return cls(center, scale, terms)
+
+    def basis(self, variables: Sequence[FloatArray]) -> FloatArray:
+        """One row per observation and one column per term."""
+        standard = [
+            (variable - center) / scale
+            for variable, center, scale in zip(variables, self.center, self.scale, strict=True)
+        ]
+        position = {term: column for column, term in enumerate(self.terms)}
+        basis = np.empty((len(standard[0]), len(self.terms)), order="F")
+        basis[:, 0] = 1.0
+        for column, term in enumerate(self.terms[1:], start=1):
+            np.multiply(basis[:, position[term[:-1]]], standard[term[-1]], out=basis[:, column])
+        return basis
+
+    def derivative(self, variable: int) -> FloatArray:
+        """The matrix D for which `basis @ D` is the basis's slope in one (raw) variable."""
+        position = {term: column for column, term in enumerate(self.terms)}
+        matrix = np.zeros((len(self.terms), len(self.terms)))
+        for column, term in enumerate(self.terms):
+            if variable in term:
+                lower = list(term)
+                lower.remove(variable)
+                matrix[position[tuple(lower)], column] = term.count(variable) / self.scale[variable]
+        return matrix
