@@ -5,7 +5,6 @@ values and refuse the same mistakes.
 """
 
 import dataclasses
-import functools
 import math
 import numbers
 import operator
@@ -25,6 +24,7 @@ _BOUNDS = {
     "below": operator.lt,
     "at_most": operator.le,
 }
+_FIELD_TYPES: dict[type, dict[str, Any]] = {}
 _FLAG_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -79,11 +79,12 @@ class Options:
         return dataclasses.replace(self, **changes)
 
 
-@functools.cache
 def field_types(cls: type) -> dict[str, Any]:
     """Each field of a dataclass with its resolved annotation."""
-    hints = typing.get_type_hints(cls)
-    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+    if cls not in _FIELD_TYPES:
+        hints = typing.get_type_hints(cls)
+        _FIELD_TYPES[cls] = {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+    return _FIELD_TYPES[cls]
 
 
 def convert(name: str, value: Any, kind: Any) -> Any:
