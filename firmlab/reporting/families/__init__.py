@@ -1,0 +1,28 @@
+"""Figures that belong to one family of models or estimators."""
+
+from typing import Any
+
+import pandas as pd
+
+from firmlab.catalog import load, name_of
+from firmlab.estimators import Estimate
+from firmlab.reporting.style import Exhibit
+
+# Built-in name to the module here that draws for it.
+_BY_MODEL: dict[str, str] = {}
+_BY_ESTIMATOR: dict[str, str] = {}
+
+
+def study_exhibits(model_name: str | None, results: Any) -> list[Exhibit]:
+    """The figures that a study of this built-in model adds to its report."""
+    if model_name not in _BY_MODEL:
+        return []
+    return list(load(f"{__name__}.{_BY_MODEL[model_name]}:study_exhibits")(results))
+
+
+def fit_exhibits(estimator: object, fit: Estimate, data: pd.DataFrame) -> list[Exhibit]:
+    """The figures that go with a built-in estimator's fit to `data`."""
+    name = name_of(estimator)
+    if name not in _BY_ESTIMATOR:
+        return []
+    return list(load(f"{__name__}.{_BY_ESTIMATOR[name]}:fit_exhibits")(estimator, fit, data))
