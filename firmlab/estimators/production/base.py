@@ -1,0 +1,206 @@
+"""What all production estimators share: column options, sample preparation and the report."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.columns import has_column
+from firmlab.data.panel import Panel
+from firmlab.errors import DataError, OptionError, warn
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.inference import Bootstrapped, firm_bootstrap, wald_test
+from firmlab.estimators.production.sample import Sample
+from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.options import option
+
+_LARGEST_LOG = 50.0  # e^50 is past any firm's accounts in any currency
+_FEW_FIRMS = 30
+
+
+class ProductionEstimator(Bootstrapped):
+    """Base of the production estimators.
+
+    The column options describe the data, so one set serves every estimator. Each estimator reads
+    only the columns that it needs.
+    """
+
+    firm: str = option("firm", "Column of firm identifiers.")
+    year: str = option("year", "Column of calendar years.")
+    output: str = option("output", "Column of output, usually value added.")
+    labor: tuple[str, ...] = option(("labor",), "Columns of labour and other free inputs.")
+    capital: str = option("capital", "Column of capital.")
+    investment: str | None = option(
+        None, "Column of investment. Without it, the investment proxy is capital growth."
+    )
+    materials: str = option("materials", "Column of materials, where they are the proxy.")
+    wealth: str = option("wealth", "Column of net worth, where it is used.")
+    capital_next: str = option(
+        "capital_next", "Column of next year's capital; if absent, from the firm's next year."
+    )
+    wealth_next: str = option(
+        "wealth_next", "Column of next year's net worth; if absent, from the firm's next year."
+    )
+    controls: tuple[str, ...] = option((), "Columns that shift log output linearly; never logged.")
+    year_effects: bool = option(False, "Give each year its own intercept.")
+    levels: bool = option(False, "The columns hold levels, so take their logs.")
+
+    def _validate(self) -> None:
+        if not self.labor:
+            raise OptionError("labor must name at least one column.")
+        uses = Counter([self.output, *self.labor, self.capital, *self.controls])
+        name, times = uses.most_common(1)[0]
+        if times > 1:
+            raise OptionError(
+                f"Column '{name}' is given {times} times among output, labor, capital and "
+                "controls. Each column can play one part."
+            )
+        if self.bootstrap == 1:
+            raise OptionError("bootstrap needs at least 2 draws, or 0 for none.")
+
+    def _sample(self, data: pd.DataFrame, roles: Iterable[str] = ()) -> Sample:
+        """Output, labour, capital and controls, with the further `roles`.
+
+        These may be `investment` (log investment, or else capital growth), `materials`, `wealth`,
+        `capital_next` and `wealth_next`. They keep their NaNs: see `Sample.complete`.
+        """
+        roles = set(roles)
+        growth = "investment" in roles and self.investment is None
+        if growth:
+            roles = roles - {"investment"} | {"capital_next"}
+        leads = [role for role in sorted(roles) if self._comes_from_next_year(data, role)]
+        roles = roles - set(leads) | {role.removesuffix("_next") for role in leads}
+
+        required = {"output": self.output, "capital": self.capital}
+        required |= {f"labor:{name}": name for name in self.labor}
+        logged = required | {role: getattr(self, role) for role in sorted(roles)}
+        controls = {f"control:{name}": name for name in self.controls}
+        labels = logged | controls
+        raw = Panel.from_frame(data, self.firm, self.year, labels.values())
+        _check_scale({name: raw[name] for name in logged.values()}, self.levels)
+
+        columns = {role: raw[name] for role, name in labels.items()}
+        why_missing = {role: f"missing {name}" for role, name in labels.items()}
+        if self.levels:
+            for role, name in logged.items():
+                columns[role] = np.log(np.where(raw[name] > 0, raw[name], np.nan))
+                why_missing[role] = f"missing or non-positive {name}"
+        for role in leads:  # before any row is dropped, since a dropped row may still give a lead
+            current = role.removesuffix("_next")
+            columns[role] = raw.lead(columns[current])
+            labels[role] = f"next year's {labels[current]}"
+            why_missing[role] = f"no {labels[current]} next year"
+            if np.isnan(columns[role]).all():
+                raise DataError(
+                    f"The panel is too short: no firm has '{labels[current]}' in two consecutive "
+                    f"years, and there is no column '{role}'."
+                )
+        if growth:
+            columns["investment"] = columns["capital_next"] - columns["capital"]
+            labels["investment"] = f"the growth of {self.capital}"
+            why_missing["investment"] = why_missing["capital_next"]
+
+        panel = Panel(raw.firm, raw.year, raw.source_row, columns, raw.dropped)
+        sample = Sample(panel, self.labor, self.controls, labels, why_missing, self.year_effects)
+        return sample.complete([*required, *controls])
+
+    def _comes_from_next_year(self, data: pd.DataFrame, role: str) -> bool:
+        # A name that the user chose must exist: a typo should not silently change the method.
+        default_name = role.endswith("_next") and getattr(self, role) == role
+        return default_name and not has_column(data, role)
+
+    def _covariance(
+        self,
+        sample: Sample,
+        analytic: Callable[[], FloatArray],
+        refit: Callable[[IntArray], FloatArray],
+    ) -> tuple[FloatArray, dict[str, Any]]:
+        """The covariance that the options ask for, and diagnostics that say which it is."""
+        firms = sample.panel.n_firms
+        if firms < 2:
+            raise DataError("Standard errors cluster by firm, which needs at least two firms.")
+        if firms < _FEW_FIRMS:
+            warn(f"With only {firms} firms, standard errors clustered by firm are too small.")
+        if not self.bootstrap:
+            return analytic(), {"standard_errors": "analytic, clustered by firm"}
+        draws = firm_bootstrap(refit, firms, self.bootstrap, self.seed)
+        return draws.cov, {"standard_errors": "firm bootstrap", **draws.diagnostics}
+
+
+def returns_to_scale(params: FloatArray, cov: FloatArray, inputs: int) -> dict[str, Any]:
+    """Diagnostics on the sum of the first `inputs` parameters, and the test that it is one."""
+    total, variance = float(params[:inputs].sum()), float(cov[:inputs, :inputs].sum())
+    if not variance > 0:
+        return {"returns_to_scale": {"estimate": total, "std_error": None}}
+    return {
+        "returns_to_scale": {"estimate": total, "std_error": variance**0.5},
+        "constant_returns_test": wald_test(np.array([total - 1]), np.array([[variance]])),
+    }
+
+
+def report(
+    title: str,
+    data: pd.DataFrame,
+    sample: Sample,
+    params: FloatArray,
+    cov: FloatArray,
+    *,
+    used: Sample | None = None,
+    output_error: FloatArray | float = 0.0,
+    diagnostics: Mapping[str, Any],
+    notes: Sequence[str] = (),
+) -> Estimate:
+    """A Cobb-Douglas fit with each row's productivity. `used` is the part of `sample` fitted."""
+    used = sample if used is None else used
+    residual = sample["output"] - sample.inputs @ params
+    rows = {"productivity": residual - output_error, "solow_residual": residual}
+    return Estimate.from_arrays(
+        sample.names,
+        params,
+        cov,
+        title=title,
+        nobs=len(used),
+        diagnostics={
+            "firms": used.panel.n_firms,
+            "dropped": dict(used.panel.dropped),
+            **diagnostics,
+            **returns_to_scale(params, cov, len(sample.labor_names) + 1),
+        },
+        notes=tuple(notes),
+        rows=sample.panel.aligned(rows, data),
+    )
+
+
+def _check_scale(columns: Mapping[str, FloatArray], levels: bool) -> None:
+    """Warn when logs and levels seem to have been mixed up."""
+    looks_wrong = _looks_like_logs if levels else _looks_like_levels
+    suspects = ", ".join(f"'{name}'" for name, values in columns.items() if looks_wrong(values))
+    if suspects and levels:
+        warn(f"The values of {suspects} look like logs already. If so, leave out --levels.")
+    elif suspects:
+        warn(
+            f"The values of {suspects} look like levels, but are read as logs. "
+            "If they are levels, pass --levels (levels=True)."
+        )
+
+
+def _looks_like_levels(values: FloatArray) -> bool:
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    if highest > _LARGEST_LOG:
+        return True
+    if not (lowest >= 0 and highest > 0):
+        return False
+    # Levels in large units are small numbers, but keep their long right tail.
+    positive = values[values > 0]
+    spread = positive - positive.mean()
+    return bool(np.mean(spread * spread * spread) > 3 * spread.var() ** 1.5)
+
+
+def _looks_like_logs(values: FloatArray) -> bool:
+    values = values[~np.isnan(values)]
+    if not values.size or np.abs(values).max() > _LARGEST_LOG:
+        return False
+    # Firms differ in size by orders of magnitude; the logs of their sizes do not.
+    return bool(np.mean(values < 0) > 0.25 or 0 < values.std() < 0.2 * values.mean())

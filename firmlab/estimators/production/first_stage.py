@@ -1,0 +1,74 @@
+"""The first stage: output on the free inputs and a polynomial that stands in for productivity."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from firmlab.estimators.production.linear import Design, LinearFit, decorrelate, regress
+from firmlab.estimators.production.sample import Sample
+from firmlab.numerics.arrays import FloatArray
+from firmlab.numerics.polynomial import Polynomial
+
+
+class FirstStage:
+    """Output on a polynomial in `roles`, year effects, and the labour inputs and controls.
+
+    With an `instrument`, the terms in the last role are instrumented by the same terms in that
+    one. `highest_power` caps the last role's exponent, and `last_degree` its terms' total degree.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        roles: Sequence[str],
+        degree: int,
+        *,
+        instrument: str | None = None,
+        highest_power: int | None = None,
+        last_degree: int | None = None,
+    ) -> None:
+        def standardised(chosen: Sequence[str]) -> list[FloatArray]:
+            return decorrelate({sample.labels[role]: sample[role] for role in chosen})
+
+        variables, last = standardised(roles), len(roles) - 1
+        polynomial = Polynomial.around(variables, degree)
+        terms = tuple(
+            term
+            for term in polynomial.terms
+            if term.count(last) <= (highest_power or degree)
+            and (last not in term or len(term) <= (last_degree or degree))
+        )
+        polynomial = replace(polynomial, terms=terms)
+        self.last_terms = np.array([column for column, term in enumerate(terms) if last in term])
+        swapped = standardised([*roles[:-1], instrument]) if instrument else []
+
+        # Centring keeps the Gram matrix well conditioned whatever the units.
+        linear = np.vstack([sample.labor.T, sample.controls.T, sample["output"]]).T
+        linear = linear - linear.mean(axis=0)
+        year, years = sample.panel.year, sample.effect_years()
+
+        def groups(part: slice) -> list[FloatArray]:
+            blocks = [polynomial.basis([variable[part] for variable in variables])]
+            if swapped:
+                basis = polynomial.basis([variable[part] for variable in swapped])
+                blocks.append(basis.T[self.last_terms].T)
+            return [*blocks, year[part, None] == years, linear[part]]
+
+        self.design = Design(len(sample), groups)
+        columns = np.arange(self.design.width - 1)
+        names = (*sample.labor_names, *sample.control_names)
+        self.terms, self.linear = columns[: len(terms)], columns[-len(names) :]
+        self.excluded = len(terms) + np.arange(len(self.last_terms) if swapped else 0)
+        self.regressors = np.delete(columns, self.excluded)
+        self.instruments = np.delete(columns, self.last_terms) if swapped else None
+        self._named = dict(zip(self.linear.tolist(), names, strict=True))
+
+    def fit(self, weights: FloatArray | None = None) -> LinearFit:
+        return regress(self.design, self.regressors, self._named, self.instruments, weights)
+
+    def polynomial_part(self, fit: LinearFit) -> FloatArray:
+        """Capital's contribution plus productivity, up to a constant, on each row."""
+        coefficients = np.zeros(self.design.width)
+        coefficients[self.terms] = fit.coefficients[self.terms]
+        return self.design.times(coefficients)

@@ -1,0 +1,172 @@
+"""Least squares and instrumental variables from Gram matrices, a block of rows at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmlab.errors import EstimationError
+from firmlab.numerics.arrays import FloatArray, IntArray
+
+_BLOCK_ROWS = 4096  # a block of sixty columns stays in the processor's cache
+_KEPT_CELLS = 2**24  # a larger design is rebuilt on each pass, so memory does not grow with terms
+_REDUNDANT = 1e-12  # share of a column's sum of squares that earlier columns leave unexplained
+_ILL_CONDITIONED = 1e-5
+
+
+class Design:
+    """A tall matrix, given by a function from a slice of rows to its groups of columns."""
+
+    def __init__(self, rows: int, groups: Callable[[slice], Sequence[NDArray[Any]]]) -> None:
+        self.rows, self._groups = rows, groups
+        self._slices = [slice(start, start + _BLOCK_ROWS) for start in range(0, rows, _BLOCK_ROWS)]
+        first = self._build(self._slices[0])
+        self.width = first.shape[1]
+        self._kept = [first]
+        if rows * self.width <= _KEPT_CELLS:
+            self._kept += [self._build(part) for part in self._slices[1:]]
+
+    def gram(self, weights: FloatArray | None = None) -> FloatArray:
+        """X'WX."""
+        total = np.zeros((self.width, self.width))
+        for part, block in self._blocks():
+            total += block.T @ (block if weights is None else block * weights[part, None])
+        return total
+
+    def times(self, coefficients: FloatArray) -> FloatArray:
+        """X times a vector or a matrix."""
+        product = np.empty((*coefficients.shape[1:], self.rows))
+        for part, block in self._blocks():
+            product[..., part] = coefficients.T @ block.T
+        return product.T
+
+    def cross(self, values: FloatArray) -> FloatArray:
+        """X' times a vector with one value for each row."""
+        return np.sum([values[part] @ block for part, block in self._blocks()], axis=0)
+
+    def _blocks(self) -> Iterator[tuple[slice, FloatArray]]:
+        for number, part in enumerate(self._slices):
+            yield part, self._kept[number] if number < len(self._kept) else self._build(part)
+
+    def _build(self, part: slice) -> FloatArray:
+        groups = [group.T if group.ndim == 2 else group[None] for group in self._groups(part)]
+        return np.concatenate(groups, dtype=float).T
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """Vectors and matrices have one entry for each column of the design, zero where unused."""
+
+    coefficients: FloatArray
+    residuals: FloatArray
+    response: FloatArray  # maps X'e to the error in the coefficients
+    gram: FloatArray
+
+    def influence(self, design: Design, combinations: FloatArray) -> FloatArray:
+        """Each row's part in the error of `combinations.T @ coefficients`."""
+        return design.times(self.response.T @ combinations) * self.residuals[:, None]
+
+
+def regress(
+    design: Design,
+    regressors: IntArray,
+    named: Mapping[int, str],
+    instruments: IntArray | None = None,
+    weights: FloatArray | None = None,
+) -> LinearFit:
+    """Regress the design's last column on others, by two-stage least squares given `instruments`.
+
+    A regressor that repeats earlier ones is left out, unless it is among the `named`, whose
+    coefficients matter: that is an error. So list those last.
+    """
+    if design.rows <= len(regressors):
+        raise EstimationError(
+            f"Too few rows: {design.rows:,} usable rows cannot fit {len(regressors):,} "
+            "coefficients. Use more data or a lower degree."
+        )
+    gram = design.gram(weights)
+    basis, unexplained = orthonormal(gram, regressors)
+    for column, name in named.items():
+        if unexplained[column] < 1e3 * _REDUNDANT:
+            raise EstimationError(
+                f"'{name}' is constant, or collinear with the other inputs, controls and proxy "
+                "terms, so its coefficient is not identified. It needs variation of its own."
+            )
+    if instruments is None:
+        response = basis @ basis.T
+    else:
+        instrument_basis, _ = orthonormal(gram, instruments)
+        left, correlations, right = np.linalg.svd(
+            instrument_basis.T @ gram @ basis, full_matrices=False
+        )
+        if len(correlations) < basis.shape[1] or correlations[-1] < 1e-9:
+            raise EstimationError(
+                "The instruments are collinear or unrelated to the regressors, so they do not "
+                "identify the coefficients. Try a lower degree."
+            )
+        response = basis @ (right.T / correlations) @ (instrument_basis @ left).T
+
+    outcome = np.zeros(design.width)
+    outcome[-1] = 1.0
+    coefficients = response @ gram[:, -1]
+    residuals = design.times(outcome - coefficients)
+    if unexplained[unexplained > 0].min() < _ILL_CONDITIONED:
+        # A Gram matrix squares the condition number. One more pass wins the lost digits back.
+        coefficients += response @ design.cross(residuals * (1 if weights is None else weights))
+        residuals = design.times(outcome - coefficients)
+    return LinearFit(coefficients, residuals, response, gram)
+
+
+def orthonormal(gram: FloatArray, columns: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Combinations of `columns` that are orthonormal and span them all.
+
+    Also the share of each column that those before it leave unexplained: zero if it is redundant.
+    """
+    columns = columns[gram[columns, columns] > 0]
+    norms = np.sqrt(gram[columns, columns])
+    factor, kept = _cholesky(gram[columns[:, None], columns] / norms / norms[:, None])
+    basis, unexplained = np.zeros((len(gram), len(factor))), np.zeros(len(gram))
+    basis[columns[kept]] = np.linalg.inv(factor).T / norms[kept, None]
+    unexplained[columns[kept]] = factor.diagonal() ** 2
+    return basis, unexplained
+
+
+def decorrelate(variables: Mapping[str, FloatArray]) -> list[FloatArray]:
+    """Each variable net of those before it, standardised.
+
+    A complete polynomial spans the same functions in these as in the originals, and is far better
+    conditioned: capital this year and next are almost the same number.
+    """
+    done: list[FloatArray] = []
+    for name, values in variables.items():
+        rest = values - values.mean()
+        for earlier in done:
+            rest -= earlier * (earlier @ rest / len(rest))
+        if rest @ rest <= 1e-18 * (values @ values):
+            others = " and ".join(list(variables)[: len(done)])
+            raise EstimationError(
+                f"There is no separate variation in {name}: it is constant"
+                + (f", or collinear with {others}." if others else ".")
+            )
+        done.append(rest / np.sqrt(rest @ rest / len(rest)))
+    return done
+
+
+def _cholesky(correlation: FloatArray) -> tuple[FloatArray, IntArray]:
+    """The factor of the columns that are not redundant, and which those are."""
+    size = len(correlation)
+    try:
+        factor = np.linalg.cholesky(correlation)
+        if factor.diagonal().min() ** 2 > _REDUNDANT:
+            return factor, np.arange(size)
+    except np.linalg.LinAlgError:
+        pass
+    factor = np.zeros((size, size))
+    for column in range(size):
+        rest = correlation[column:, column] - factor[column:] @ factor[column]
+        if rest[0] > _REDUNDANT:
+            factor[column:, column] = rest / np.sqrt(rest[0])
+    kept = np.flatnonzero(factor.diagonal())
+    return factor[kept[:, None], kept], kept

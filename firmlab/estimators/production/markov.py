@@ -1,0 +1,225 @@
+"""The second stage: capital's elasticity from productivity's law of motion.
+
+For an elasticity b, last year's productivity is phi - b k. Every power of it is a combination of
+monomials in (phi, k) whose weights depend on b alone. So one pass over the rows gives a small Gram
+matrix, from which the objective follows for any b at a cost that does not grow with the data.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from math import comb
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmlab.errors import EstimationError
+from firmlab.estimators.production.linear import Design, decorrelate, orthonormal
+from firmlab.numerics.arrays import FloatArray
+from firmlab.numerics.polynomial import Polynomial
+
+_TAIL = 0.02 * 1.5 ** np.arange(1, 14).astype(float)
+_SCAN = np.concatenate(
+    [-0.3 - np.cumsum(_TAIL)[::-1], np.arange(-15, 66) / 50, 1.3 + np.cumsum(_TAIL)]
+)
+_ZOOM = np.linspace(0, 1, 13)
+_CAPITAL, _ERROR, _OUTPUT = -3, -2, -1  # the design's last columns
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """One entry for each firm-year that follows a year in which the proxy is seen."""
+
+    net_output: FloatArray  # output less the part of labour and the controls
+    output_error: FloatArray  # its first-stage residual, or zero where there is none
+    capital: FloatArray
+    last_phi: FloatArray  # last year's first-stage polynomial
+    last_capital: FloatArray
+    survival: FloatArray | None = None  # last year's chance of reaching this one
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """How each pair moves the estimate: by its weight, and by a change in each generated value."""
+
+    weight: FloatArray
+    net_output: FloatArray
+    last_phi: FloatArray
+    survival: FloatArray | None
+
+
+class MarkovStage:
+    """Fit net output = b capital + g(last year's productivity) + error, with g a polynomial.
+
+    `shifters` gives further regressors for a slice of the pairs. With `instruments`, a polynomial
+    in them of g's degree instruments the equation; otherwise it is fitted by least squares.
+    """
+
+    def __init__(
+        self,
+        pairs: Pairs,
+        degree: int,
+        shifters: Callable[[slice], NDArray[Any]],
+        instruments: Sequence[FloatArray] = (),
+        weights: FloatArray | None = None,
+    ) -> None:
+        lagged = {"last year's capital": pairs.last_capital, "the fitted proxy": pairs.last_phi}
+        variables = decorrelate(lagged)
+        count = len(pairs.capital)
+        # Last year's productivity is proportional to variables[1] + tilt(b) * variables[0].
+        self._phi_scale = variables[1] @ pairs.last_phi / count
+        self._tilt_at_zero = variables[0] @ pairs.last_phi / count / self._phi_scale
+        self._tilt_slope = -(variables[0] @ pairs.last_capital) / count / self._phi_scale
+        if pairs.survival is not None:
+            variables += decorrelate({"the chance of survival": pairs.survival})
+            self._survival_scale = pairs.survival.std()
+        self._polynomial, expansion = _monomials(len(variables), degree)
+        instrument_terms = _monomials(len(instruments), degree)[0] if instruments else None
+        capital = pairs.capital - pairs.capital.mean()
+        net_output = pairs.net_output - pairs.net_output.mean()
+
+        def groups(part: slice) -> list[NDArray[Any]]:
+            blocks = [self._polynomial.basis([variable[part] for variable in variables])]
+            blocks.append(shifters(part))
+            if instrument_terms:
+                blocks.append(instrument_terms.basis([column[part] for column in instruments]))
+            return [*blocks, capital[part], pairs.output_error[part], net_output[part]]
+
+        self._design = Design(count, groups)
+        gram = self._design.gram(weights)
+        width, monomials = len(gram), expansion.shape[1]
+        shifter_columns = monomials + np.arange(shifters(slice(0, 1)).shape[1])
+        if shifter_columns.size:  # a bootstrap draw can miss a year
+            _, unexplained = orthonormal(gram, np.append(0, shifter_columns))
+            shifter_columns = shifter_columns[unexplained[shifter_columns] > 0]
+        # The regressors at b are the design times the sum over p of tilt(b)^p * expansion[p].
+        self._terms = expansion.shape[2]
+        self._expansion = np.zeros((degree + 1, width, self._terms + len(shifter_columns)))
+        self._expansion[:, :monomials, : self._terms] = expansion
+        self._expansion[0, shifter_columns, self._terms + np.arange(len(shifter_columns))] = 1.0
+        if count <= self._expansion.shape[2] + 1:
+            raise EstimationError(
+                f"The panel is too short: {count:,} pairs of consecutive years cannot fit the "
+                f"second stage's {self._expansion.shape[2] + 1} coefficients."
+            )
+
+        self._projection = None
+        if instrument_terms:
+            first = width - 3 - len(instrument_terms.terms)
+            basis, _ = orthonormal(gram, np.append(np.arange(first, width - 3), shifter_columns))
+            self._projection = basis @ (basis.T @ gram)
+            gram = gram @ self._projection
+        self._moments = gram
+        self.minima = self._local_minima()
+        self.elasticity, self.objective = self.minima[0]
+
+    def objective_at(self, elasticities: FloatArray) -> FloatArray:
+        """The sum of squared residuals, with g at its best for each elasticity.
+
+        As in R's prodest, g is fitted to this year's productivity net of the output error. The
+        residual still holds that error.
+        """
+        moments, regressors = self._moments, self._regressors(elasticities)
+        products = regressors.transpose(0, 2, 1) @ moments
+        with_output = products[..., _OUTPUT] - elasticities[:, None] * products[..., _CAPITAL]
+        with_error = products[..., _ERROR]
+        try:
+            law = np.linalg.solve(products @ regressors, (with_output - with_error)[..., None])
+        except np.linalg.LinAlgError:
+            raise EstimationError(
+                "The powers of last year's productivity are collinear. Lower markov_degree."
+            ) from None
+        total = moments[_OUTPUT, _OUTPUT] + elasticities * (
+            elasticities * moments[_CAPITAL, _CAPITAL] - 2 * moments[_CAPITAL, _OUTPUT]
+        )
+        return total - (law[..., 0] * (with_output + with_error)).sum(axis=1)
+
+    def sensitivity(self) -> Sensitivity:
+        """Differentiate the first-order conditions, without assuming that the model is right."""
+        at, moments = np.array([self.elasticity]), self._moments
+        regressors, slope, curvature = (self._regressors(at, order)[0] for order in range(3))
+        # Each vector below holds the weights that make a column of rows out of the design.
+        unit = np.eye(len(moments))
+        target = unit[_OUTPUT] - self.elasticity * unit[_CAPITAL]
+        law = np.linalg.solve(regressors.T @ moments @ regressors, regressors.T @ moments @ target)
+        residual = target - regressors @ law
+        gradient = np.column_stack([unit[_CAPITAL] + slope @ law, regressors])
+        hessian = gradient.T @ moments @ gradient
+        hessian[0, 0] -= residual @ moments @ curvature @ law
+        hessian[0, 1:] = hessian[1:, 0] = hessian[0, 1:] - residual @ moments @ slope
+        score = gradient @ np.linalg.solve(hessian, np.eye(len(hessian))[0])
+
+        both = np.column_stack([score, residual])
+        scores, residuals = self._design.times(both).T
+        fitted_scores, fitted_residuals = (
+            (scores, residuals)
+            if self._projection is None
+            else self._design.times(self._projection @ both).T
+        )
+
+        def through(variable: int) -> FloatArray:
+            derivative = self._polynomial.derivative(variable)
+            slopes = np.zeros_like(both)
+            slopes[: len(derivative)] = derivative @ both[: len(derivative)]
+            score_slopes, residual_slopes = self._design.times(slopes).T
+            return fitted_scores * residual_slopes + fitted_residuals * score_slopes
+
+        has_survival = len(self._polynomial.center) > 2
+        return Sensitivity(
+            weight=fitted_scores * residuals + (scores - fitted_scores) * fitted_residuals,
+            net_output=fitted_scores,
+            last_phi=through(1) / self._phi_scale,
+            survival=through(2) / self._survival_scale if has_survival else None,
+        )
+
+    def _regressors(self, elasticities: FloatArray, derivative: int = 0) -> FloatArray:
+        """For each elasticity, the regressors (or a derivative) as weights on the design."""
+        tilt = self._tilt_at_zero + self._tilt_slope * elasticities
+        expansion = self._expansion
+        if derivative:
+            expansion = np.polynomial.polynomial.polyder(expansion, derivative, self._tilt_slope)
+        powers = np.vander(tilt, len(expansion), increasing=True)
+        return (powers @ expansion.reshape(len(expansion), -1)).reshape(-1, *expansion.shape[1:])
+
+    def _local_minima(self) -> list[tuple[float, float]]:
+        """Each minimum on a wide scan, refined, with its objective; the lowest first."""
+        values = self.objective_at(_SCAN)
+        lowest = int(np.argmin(values))
+        flat = not np.ptp(values) > 1e-9 * self._moments[_OUTPUT, _OUTPUT]
+        if flat or lowest in (0, len(_SCAN) - 1):
+            raise EstimationError(
+                "Capital's elasticity is not identified: the second stage has no minimum between "
+                f"{_SCAN[0]:.0f} and {_SCAN[-1]:.0f}. Check that capital varies over time, and "
+                "that the columns are logs or --levels is given."
+            )
+        dips = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
+        lower, upper, each = _SCAN[dips - 1], _SCAN[dips + 1], np.arange(len(dips))
+        for _ in range(2):
+            points = lower[:, None] + (upper - lower)[:, None] * _ZOOM
+            values = self.objective_at(points.ravel()).reshape(points.shape)
+            best = 1 + values[:, 1:-1].argmin(axis=1)
+            lower, upper = points[each, best - 1], points[each, best + 1]
+        left, middle, right = (values[each, best + step] for step in (-1, 0, 1))
+        bend = np.maximum(left - 2 * middle + right, np.finfo(float).tiny)
+        shift = np.clip((left - right) / 2, -bend, bend) / bend  # a parabola's vertex, in steps
+        elasticities = points[each, best] + shift * (upper - lower) / 2
+        objectives = middle - bend * shift**2 / 2
+        return [(float(elasticities[i]), float(objectives[i])) for i in np.argsort(objectives)]
+
+
+@cache
+def _monomials(variables: int, degree: int) -> tuple[Polynomial, FloatArray]:
+    """The monomials of standardised variables, and g's terms as combinations of them.
+
+    g's terms are those without variable 0, once variable 1 is replaced by x1 + tilt * x0. The
+    array's first axis is the power of the tilt.
+    """
+    polynomial = Polynomial.around([np.array([-1.0, 1.0])] * variables, degree)
+    terms = [term for term in polynomial.terms if 0 not in term]
+    expansion = np.zeros((degree + 1, len(polynomial.terms), len(terms)))
+    for column, term in enumerate(terms):
+        for power in range(term.count(1) + 1):
+            monomial = polynomial.terms.index((0,) * power + term[power:])
+            expansion[power, monomial, column] = comb(term.count(1), power)
+    return polynomial, expansion

@@ -1,0 +1,94 @@
+"""The rows that a production estimator works on: in logs, sorted, and named by their role."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from firmlab.data.panel import Panel
+from firmlab.errors import DataError
+from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A panel in which every row has output, labour, capital and the controls.
+
+    `sample["capital"]` is a column by its role, whatever the user calls it. Roles beyond those
+    four may hold NaN until `complete` drops such rows.
+    """
+
+    panel: Panel
+    labor_names: tuple[str, ...]
+    control_names: tuple[str, ...]
+    labels: Mapping[str, str]  # what to call each role in a message
+    why_missing: Mapping[str, str]  # the reason to give when a row lacks a role
+    year_effects: bool
+
+    def __len__(self) -> int:
+        return len(self.panel)
+
+    def __getitem__(self, role: str) -> FloatArray:
+        return self.panel[role]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters in the order they are reported: labour, capital, controls."""
+        return (*self.labor_names, self.labels["capital"], *self.control_names)
+
+    @cached_property
+    def labor(self) -> FloatArray:
+        """One column for each labour input."""
+        return self._stack([f"labor:{name}" for name in self.labor_names])
+
+    @cached_property
+    def controls(self) -> FloatArray:
+        """One column for each control; there may be none."""
+        return self._stack([f"control:{name}" for name in self.control_names])
+
+    @property
+    def inputs(self) -> FloatArray:
+        """One column for each of `names`."""
+        return np.vstack([self.labor.T, self["capital"], self.controls.T]).T
+
+    def effect_years(self, rows: IntArray | slice = slice(None)) -> IntArray:
+        """The years among `rows` that get a dummy: all but the first, or none."""
+        return np.unique(self.panel.year[rows])[1:] if self.year_effects else np.empty(0, np.int64)
+
+    def year_dummies(self, rows: IntArray | slice = slice(None)) -> FloatArray:
+        """Year effects for `rows`, to go beside a constant. No columns unless they are wanted."""
+        return (self.panel.year[rows, None] == self.effect_years(rows)).astype(float)
+
+    def pairs(self) -> tuple[IntArray, IntArray]:
+        """The rows that follow a row of the same firm by one calendar year, and those rows."""
+        before = self.panel.row_after(-1)
+        now = np.flatnonzero(before >= 0)
+        if not now.size:
+            raise DataError(
+                "The panel is too short: no firm has usable rows in two consecutive years, "
+                "which the law of motion of productivity needs."
+            )
+        return now, before[now]
+
+    def has(self, roles: Iterable[str]) -> BoolArray:
+        """Which rows have a value for every one of `roles`."""
+        present = np.ones(len(self), dtype=bool)
+        for role in roles:
+            present &= ~np.isnan(self[role])
+        return present
+
+    def complete(self, roles: Iterable[str]) -> Self:
+        """The rows with all of `roles`; the others are counted in `panel.dropped`."""
+        panel = self.panel
+        for role in roles:
+            panel = panel.keep(~np.isnan(panel[role]), self.why_missing[role])
+        return self if panel is self.panel else replace(self, panel=panel)
+
+    def resample(self, copies: IntArray) -> Self:
+        """A bootstrap sample with `copies[f]` copies of firm f."""
+        return replace(self, panel=self.panel.resample(copies))
+
+    def _stack(self, roles: list[str]) -> FloatArray:
+        return np.array([self[role] for role in roles]).reshape(len(roles), len(self)).T

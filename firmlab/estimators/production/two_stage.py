@@ -1,0 +1,123 @@
+"""The two stages joined: which rows enter each, and how errors pass from one to the other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from firmlab.errors import DataError
+from firmlab.estimators.inference import cluster_cov, sum_by_firm
+from firmlab.estimators.production.first_stage import FirstStage
+from firmlab.estimators.production.linear import LinearFit, decorrelate
+from firmlab.estimators.production.markov import MarkovStage, Pairs
+from firmlab.estimators.production.sample import Sample
+from firmlab.numerics.arrays import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class TwoStageFit:
+    params: FloatArray  # in the order of `Sample.names`
+    first: LinearFit
+    second: MarkovStage
+
+
+class TwoStages:
+    """A first stage on `used`, the rows of `sample` with a proxy, and the second stage after it.
+
+    The second stage needs only last year's proxy. Asking for this year's too would select rows on
+    this year's innovation, since firms that invest nothing or exit are the unlucky ones.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        used: Sample,
+        first: FirstStage,
+        markov_degree: int,
+        *,
+        instrumented: bool = False,
+    ) -> None:
+        self.sample, self.used, self.first, self._degree = sample, used, first, markov_degree
+        # Each row's place in the first stage, or -1.
+        place = np.full(sample.panel.source_row.max() + 1, -1)
+        place[used.panel.source_row] = np.arange(len(used))
+        self._place = place[sample.panel.source_row]
+        now, before = sample.pairs()
+        seen = self._place[before] >= 0
+        if not seen.any():
+            raise DataError(
+                "The panel is too short: no row with a proxy is followed by the same firm's next "
+                "year, which the second stage needs."
+            )
+        self._now, self._before = now[seen], self._place[before[seen]]
+        self._firm = sample.panel.firm[self._place >= 0]
+        self._free = np.vstack([sample.labor.T, sample.controls.T]).take(self._now, axis=1).T
+        self._output, self._capital = sample["output"][self._now], sample["capital"][self._now]
+        self._last_capital = used["capital"][self._before]
+        self._year, self._years = sample.panel.year[self._now], sample.effect_years(self._now)
+        self._instruments: Sequence[FloatArray] = ()
+        if instrumented:
+            self._instruments = decorrelate(
+                {
+                    "last year's capital": self._last_capital,
+                    "last year's wealth": used["wealth"][self._before],
+                    "this year's capital": self._capital,
+                }
+            )
+
+    def fit(self, copies: IntArray | None = None) -> TwoStageFit:
+        """Both stages, with `copies[f]` copies of firm f."""
+        weights = None if copies is None else copies.astype(float)[self._firm]
+        first = self.first.fit(weights)
+        slopes = first.coefficients[self.first.linear]
+        error = np.zeros(len(self._now))
+        if self.first.instruments is None:  # an instrumented residual also holds the proxy's noise
+            error = np.append(first.residuals, 0.0)[self._place[self._now]]
+        pairs = Pairs(
+            net_output=self._output - self._free @ slopes,
+            output_error=error,
+            capital=self._capital,
+            last_phi=self.first.polynomial_part(first)[self._before],
+            last_capital=self._last_capital,
+        )
+        second = MarkovStage(
+            pairs,
+            self._degree,
+            lambda part: self._year[part, None] == self._years,
+            self._instruments,
+            None if weights is None else weights[self._before],
+        )
+        labor = len(self.sample.labor_names)
+        params = np.concatenate([slopes[:labor], [second.elasticity], slopes[labor:]])
+        return TwoStageFit(params, first, second)
+
+    def cov(self, fit: TwoStageFit) -> FloatArray:
+        """The firm-clustered covariance of both stages' estimating equations together."""
+        design, linear = self.first.design, self.first.linear
+        moves = fit.second.sensitivity()
+        by_row = np.zeros(design.rows)
+        by_row[self._before] = moves.last_phi
+        carried = np.zeros(design.width)  # how capital's elasticity moves with the first stage
+        carried[self.first.terms] = design.cross(by_row)[self.first.terms]
+        carried[linear] = -moves.net_output @ self._free
+
+        labor = len(self.sample.labor_names)
+        combinations = np.insert(np.eye(design.width)[:, linear], labor, carried, axis=1)
+        influence = fit.first.influence(design, combinations)
+        influence[self._before, labor] += moves.weight
+        return cluster_cov(sum_by_firm(influence, self.used.panel.firm))
+
+    def output_error(self, fit: TwoStageFit) -> FloatArray:
+        """The first-stage residual on each row of the sample, NaN where there is no proxy."""
+        return np.append(fit.first.residuals, np.nan)[self._place]
+
+    def diagnostics(self, fit: TwoStageFit) -> dict[str, Any]:
+        return {
+            "second_stage_rows": len(self._now),
+            "objective": fit.second.objective,
+            "rival_minima": [
+                {"capital": elasticity, "objective": objective}
+                for elasticity, objective in fit.second.minima[1:]
+            ],
+        }
