@@ -1,0 +1,1 @@
+"""The collateral-constrained firm of Aguirre, Tapia and Villacorta (2021)."""
