@@ -9,7 +9,7 @@ import pandas as pd
 
 from firmlab.data.columns import has_column
 from firmlab.data.panel import Panel
-from firmlab.errors import DataError, OptionError, warn
+from firmlab.errors import DataError, EstimationError, OptionError, warn
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.inference import Bootstrapped, firm_bootstrap, wald_test
 from firmlab.estimators.production.sample import Sample
@@ -104,7 +104,13 @@ class ProductionEstimator(Bootstrapped):
 
         panel = Panel(raw.firm, raw.year, raw.source_row, columns, raw.dropped)
         sample = Sample(panel, self.labor, self.controls, labels, why_missing, self.year_effects)
-        return sample.complete([*required, *controls])
+        sample = sample.complete([*required, *controls])
+        for role in (*required, *controls):
+            if len(sample) > 1 and np.ptp(sample[role]) == 0:
+                raise EstimationError(
+                    f"'{labels[role]}' is constant, so the coefficients are not identified."
+                )
+        return sample
 
     def _comes_from_next_year(self, data: pd.DataFrame, role: str) -> bool:
         # A name that the user chose must exist: a typo should not silently change the method.
@@ -190,7 +196,7 @@ def _looks_like_levels(values: FloatArray) -> bool:
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     if highest > _LARGEST_LOG:
         return True
-    if not (lowest >= 0 and highest > 0):
+    if not highest > lowest >= 0:
         return False
     # Levels in large units are small numbers, but keep their long right tail.
     positive = values[values > 0]
