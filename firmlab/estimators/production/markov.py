@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import comb
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,8 +45,17 @@ class Sensitivity:
 
     weight: FloatArray
     net_output: FloatArray
+    output_error: FloatArray
     last_phi: FloatArray
     survival: FloatArray | None
+
+
+class _Profile(NamedTuple):
+    """The score and the residual are weights that make a column of rows out of the design."""
+
+    score: FloatArray
+    residual: FloatArray
+    curvature: float
 
 
 class MarkovStage:
@@ -136,42 +145,55 @@ class MarkovStage:
         return total - (law[..., 0] * (with_output + with_error)).sum(axis=1)
 
     def sensitivity(self) -> Sensitivity:
-        """Differentiate the first-order conditions, without assuming that the model is right."""
-        at, moments = np.array([self.elasticity]), self._moments
-        regressors, slope, curvature = (self._regressors(at, order)[0] for order in range(3))
-        # Each vector below holds the weights that make a column of rows out of the design.
-        unit = np.eye(len(moments))
-        target = unit[_OUTPUT] - self.elasticity * unit[_CAPITAL]
-        law = np.linalg.solve(regressors.T @ moments @ regressors, regressors.T @ moments @ target)
-        residual = target - regressors @ law
-        gradient = np.column_stack([unit[_CAPITAL] + slope @ law, regressors])
-        hessian = gradient.T @ moments @ gradient
-        hessian[0, 0] -= residual @ moments @ curvature @ law
-        hessian[0, 1:] = hessian[1:, 0] = hessian[0, 1:] - residual @ moments @ slope
-        score = gradient @ np.linalg.solve(hessian, np.eye(len(hessian))[0])
+        """Differentiate the first-order condition, without assuming that the model is right.
 
-        both = np.column_stack([score, residual])
-        scores, residuals = self._design.times(both).T
-        fitted_scores, fitted_residuals = (
-            (scores, residuals)
-            if self._projection is None
-            else self._design.times(self._projection @ both).T
+        The objective is one least-squares problem less another: the fit of net output, less the
+        fit of the output error to the same regressors. The second matters when the proxy fails.
+        """
+        unit = np.eye(len(self._moments))
+        main = self._profile(unit[_OUTPUT], unit[_CAPITAL])
+        error = self._profile(unit[_ERROR], 0 * unit[_CAPITAL])
+        curvature = main.curvature - error.curvature
+        # The condition is the sum over rows of scores[:, 0] * residuals[:, 0], plus the same in 1.
+        weights = np.column_stack(
+            [main.score / curvature, -error.score / curvature, main.residual, error.residual]
         )
+        rows = self._design.times(weights)
+        fitted = (
+            rows if self._projection is None else self._design.times(self._projection @ weights)
+        )
+
+        def paired(first: FloatArray, second: FloatArray) -> FloatArray:
+            return np.einsum("ij,ij->i", first[:, :2], second[:, 2:])
 
         def through(variable: int) -> FloatArray:
             derivative = self._polynomial.derivative(variable)
-            slopes = np.zeros_like(both)
-            slopes[: len(derivative)] = derivative @ both[: len(derivative)]
-            score_slopes, residual_slopes = self._design.times(slopes).T
-            return fitted_scores * residual_slopes + fitted_residuals * score_slopes
+            slopes = np.zeros_like(weights)
+            slopes[: len(derivative)] = derivative @ weights[: len(derivative)]
+            moved = self._design.times(slopes)
+            return paired(fitted, moved) + paired(moved, fitted)
 
         has_survival = len(self._polynomial.center) > 2
         return Sensitivity(
-            weight=fitted_scores * residuals + (scores - fitted_scores) * fitted_residuals,
-            net_output=fitted_scores,
+            weight=paired(fitted, rows) + paired(rows, fitted) - paired(fitted, fitted),
+            net_output=fitted[:, 0].copy(),
+            output_error=fitted[:, 1].copy(),
             last_phi=through(1) / self._phi_scale,
             survival=through(2) / self._survival_scale if has_survival else None,
         )
+
+    def _profile(self, outcome: FloatArray, capital: FloatArray) -> _Profile:
+        """The fit of `outcome - b * capital` to g at the estimate, with g concentrated out."""
+        at, moments = np.array([self.elasticity]), self._moments
+        regressors, slope, bend = (self._regressors(at, order)[0] for order in range(3))
+        normal = regressors.T @ moments @ regressors
+        target = outcome - self.elasticity * capital
+        law = np.linalg.solve(normal, regressors.T @ moments @ target)
+        residual, gradient = target - regressors @ law, capital + slope @ law
+        cross = gradient @ moments @ regressors - residual @ moments @ slope
+        offset = np.linalg.solve(normal, cross)
+        curvature = gradient @ moments @ gradient - residual @ moments @ bend @ law - cross @ offset
+        return _Profile(gradient - regressors @ offset, residual, float(curvature))
 
     def _regressors(self, elasticities: FloatArray, derivative: int = 0) -> FloatArray:
         """For each elasticity, the regressors (or a derivative) as weights on the design."""

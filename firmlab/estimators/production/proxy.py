@@ -1,6 +1,7 @@
 """Two-stage estimators that invert a firm's choice to control for its productivity."""
 
-from typing import Any, ClassVar
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ DEGREE_HELP = "Degree of the first-stage polynomial."
 MARKOV_HELP = "Degree of productivity's law of motion; 1 is AR(1)."
 
 
-class ProxyEstimator(ProductionEstimator):
+class ProxyEstimator(ProductionEstimator, ABC):
     """Base of the estimators with a first stage for labour and a second for capital."""
 
     _title: ClassVar[str]
@@ -43,30 +44,44 @@ class ProxyEstimator(ProductionEstimator):
             diagnostics=stages.diagnostics(fit) | self._checks(data, stages, fit) | inference,
         )
 
+    @abstractmethod
     def _stages(self, sample: Sample, used: Sample) -> TwoStages:
-        first = FirstStage(used, self._roles, self.degree)
-        return TwoStages(sample, used, first, self.markov_degree)
+        """Set up the first stage on `used` and the second on `sample`."""
 
     def _checks(self, data: pd.DataFrame, stages: TwoStages, fit: TwoStageFit) -> dict[str, Any]:
         """Diagnostics that belong to one estimator."""
         return {}
 
 
-class OlleyPakes(ProxyEstimator):
+class ExactProxy(ProxyEstimator):
+    """Base of the estimators whose proxy reveals productivity without error."""
+
+    second_stage: Literal["prodest", "least-squares"] = option(
+        "prodest",
+        "Fit the law of motion to fitted productivity, as R's prodest does, or to net output, as "
+        "Olley and Pakes do. The two agree in large samples when the proxy is valid.",
+    )
+
+    def _stages(self, sample: Sample, used: Sample) -> TwoStages:
+        first = FirstStage(used, self._roles, self.degree)
+        return TwoStages(sample, used, first, self.markov_degree, self.second_stage)
+
+
+class OlleyPakes(ExactProxy):
     """Olley-Pakes: investment and capital reveal productivity."""
 
     _title = "Olley-Pakes"
     _roles = ("capital", "investment")
 
 
-class OlleyPakesWealth(ProxyEstimator):
+class OlleyPakesWealth(ExactProxy):
     """Olley-Pakes with net worth in the proxy equation, for firms with borrowing limits."""
 
     _title = "Olley-Pakes with wealth"
     _roles = ("capital", "investment", "wealth")
 
 
-class ProxyWealth(ProxyEstimator):
+class ProxyWealth(ExactProxy):
     """Next year's net worth, given this year's and capital, reveals productivity."""
 
     _title = "Proxy-Wealth"

@@ -36,5 +36,4 @@ class ProxyIV(ProxyEstimator):
             instrument="investment",
             highest_power=1 if self.first_stage == "linear" else None,
         )
-        instrumented = self.second_stage == "iv"
-        return TwoStages(sample, used, first, self.markov_degree, instrumented=instrumented)
+        return TwoStages(sample, used, first, self.markov_degree, self.second_stage)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -35,10 +35,10 @@ class TwoStages:
         used: Sample,
         first: FirstStage,
         markov_degree: int,
-        *,
-        instrumented: bool = False,
+        method: Literal["prodest", "least-squares", "iv"],
     ) -> None:
         self.sample, self.used, self.first, self._degree = sample, used, first, markov_degree
+        self._nets_error = method == "prodest"
         # Each row's place in the first stage, or -1.
         place = np.full(sample.panel.source_row.max() + 1, -1)
         place[used.panel.source_row] = np.arange(len(used))
@@ -57,7 +57,7 @@ class TwoStages:
         self._last_capital = used["capital"][self._before]
         self._year, self._years = sample.panel.year[self._now], sample.effect_years(self._now)
         self._instruments: Sequence[FloatArray] = ()
-        if instrumented:
+        if method == "iv":
             self._instruments = decorrelate(
                 {
                     "last year's capital": self._last_capital,
@@ -72,7 +72,7 @@ class TwoStages:
         first = self.first.fit(weights)
         slopes = first.coefficients[self.first.linear]
         error = np.zeros(len(self._now))
-        if self.first.instruments is None:  # an instrumented residual also holds the proxy's noise
+        if self._nets_error:
             error = np.append(first.residuals, 0.0)[self._place[self._now]]
         pairs = Pairs(
             net_output=self._output - self._free @ slopes,
@@ -101,6 +101,10 @@ class TwoStages:
         carried = np.zeros(design.width)  # how capital's elasticity moves with the first stage
         carried[self.first.terms] = design.cross(by_row)[self.first.terms]
         carried[linear] = -moves.net_output @ self._free
+        if self._nets_error:
+            by_row = np.zeros(design.rows + 1)  # the extra row takes the pairs with no proxy
+            by_row[self._place[self._now]] = moves.output_error
+            carried -= design.cross(by_row[:-1])
 
         labor = len(self.sample.labor_names)
         combinations = np.insert(np.eye(design.width)[:, linear], labor, carried, axis=1)

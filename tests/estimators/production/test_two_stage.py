@@ -34,7 +34,7 @@ def lowest(objective):
     return minimize_scalar(objective, bounds=bounds, options={"xatol": 1e-10}).x
 
 
-@pytest.mark.parametrize("markov_degree", [1, 3])
+@pytest.mark.parametrize(("markov_degree", "form"), [(1, "least-squares"), (3, "prodest")])
 @pytest.mark.parametrize(
     ("estimator", "proxies"),
     [
@@ -43,7 +43,9 @@ def lowest(objective):
         (ProxyWealth, ["capital", "wealth_next", "wealth"]),
     ],
 )
-def test_proxy_estimators_match_plain_least_squares(ragged, estimator, proxies, markov_degree):
+def test_proxy_estimators_match_plain_least_squares(
+    ragged, estimator, proxies, markov_degree, form
+):
     free = ragged[["labor", "skilled", "exporter"]].to_numpy()
     terms = powers([ragged[name] for name in proxies], 3)
     slopes = np.linalg.lstsq(np.column_stack([free, terms]), ragged.output)[0]
@@ -51,11 +53,12 @@ def test_proxy_estimators_match_plain_least_squares(ragged, estimator, proxies, 
 
     def objective(elasticity):
         law = powers([pairs.phi_lag - elasticity * pairs.capital_lag], markov_degree)
-        expected = projected(pairs.phi - elasticity * pairs.capital, law)
+        target = pairs.phi if form == "prodest" else pairs.net
+        expected = projected(target - elasticity * pairs.capital, law)
         return ((pairs.net - elasticity * pairs.capital - expected) ** 2).sum()
 
     options = {"labor": "labor,skilled", "controls": "exporter", "markov_degree": markov_degree}
-    fit = estimator(**options).fit(ragged)
+    fit = estimator(**options, second_stage=form).fit(ragged)
     capital = lowest(objective)
     assert list(fit.params.index) == ["labor", "skilled", "capital", "exporter"]
     np.testing.assert_allclose(fit.params, np.insert(slopes[:3], 2, capital), atol=1e-6)
@@ -105,7 +108,7 @@ def test_least_squares_matches_statsmodels(ragged):
     "estimator",
     [
         OlleyPakes(degree=2, controls="exporter"),
-        ProxyWealth(degree=2, markov_degree=1, year_effects=True),
+        ProxyWealth(degree=2, markov_degree=1, year_effects=True, second_stage="least-squares"),
         ProxyIV(degree=2, labor="labor,skilled"),
         ProxyIV(degree=1, markov_degree=2, year_effects=True),
     ],
@@ -116,7 +119,7 @@ def test_analytic_errors_are_the_derivatives_in_each_firms_weight(ragged, estima
     firms, centre = sample.panel.n_firms, stages.fit().params
     moves = np.array([stages.fit(1 + 0.01 * unit).params - centre for unit in np.eye(firms)]) / 0.01
     expected = np.sqrt((moves**2).sum(axis=0) * firms / (firms - 1))
-    np.testing.assert_allclose(estimator.fit(ragged).std_errors, expected, rtol=0.02)
+    np.testing.assert_allclose(estimator.fit(ragged).std_errors, expected, rtol=0.003)
 
 
 def test_weights_give_the_same_fit_as_copied_firms(ragged):
