@@ -1,1 +1,12 @@
 """Tables, figures and the HTML page."""
+
+from typing import TYPE_CHECKING
+
+from firmlab.catalog import lazy_exports
+
+if TYPE_CHECKING:
+    from firmlab.reporting.study_report import write_report
+
+__all__ = ["write_report"]
+
+__getattr__ = lazy_exports(__name__, "firmlab.reporting.study_report:write_report")

@@ -1,0 +1,148 @@
+"""The commands that run studies and report on them."""
+
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from firmlab.errors import FirmlabError, warn
+
+if TYPE_CHECKING:
+    from firmlab.montecarlo import Results
+
+Switch = Annotated[bool, Parameter(negative=())]
+Settings = Annotated[
+    list[str] | None, Parameter(name="--set", negative=(), consume_multiple=True, json_list=False)
+]
+_MESSAGES_SHOWN = 5
+
+
+def run(
+    study: str,
+    /,
+    *,
+    reps: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    settings: Settings = None,
+    out: Path | None = None,
+    scheduler: str | None = None,
+    fresh: Switch = False,
+    allow_changed_code: Switch = False,
+    pdf: Switch = False,
+) -> None:
+    """Run a Monte Carlo study, or carry on with one that was stopped.
+
+    Parameters
+    ----------
+    study
+        A built-in study's name (see `firmlab list`) or a TOML file. A file that names a module
+        runs that module's code.
+    reps
+        Replications of each scenario. Raising it adds only the new ones.
+    seed
+        The study's seed.
+    workers
+        Worker processes; by default one for each core. The results do not depend on it.
+    settings
+        Change a key of the study file, as in `--set sample.firms=1000`.
+    out
+        The run folder; by default runs/NAME.
+    scheduler
+        Run on the Dask cluster whose scheduler has this address.
+    fresh
+        Discard the results that the run folder holds, and start again.
+    allow_changed_code
+        Keep saved results although the code that made them has changed. The report says so.
+    pdf
+        Also write each figure as a PDF.
+    """
+    from firmlab.montecarlo import Study
+    from firmlab.montecarlo.studyfile import parse_setting
+
+    overrides = dict(map(parse_setting, settings or ()))
+    overrides |= {key: n for key, n in (("reps", reps), ("seed", seed)) if n is not None}
+    loaded = Study.load(study, overrides)
+    folder = out or Path("runs") / Path(study).stem
+    try:
+        results = loaded.run(
+            workers,
+            folder,
+            scheduler=scheduler,
+            progress=True,
+            fresh=fresh,
+            allow_changed_code=allow_changed_code,
+        )
+    except KeyboardInterrupt:
+        again = "command without --fresh" if fresh else "command"
+        print(
+            f"\nFinished work is saved in {folder}. The same {again} carries on.", file=sys.stderr
+        )
+        raise
+    if results.reused:
+        total = results.reps * len(results.scenarios)
+        print(
+            f"{results.reused:,} of {total:,} replications were already in {folder}.",
+            file=sys.stderr,
+        )
+    if results.estimates.empty:
+        first = results.failures.iloc[0]
+        raise FirmlabError(
+            f"Every fit failed. The first was {first['estimator']}: {first['reason']}\n"
+            f"See {folder / 'failures.csv'}. Once it is put right, run again with --fresh."
+        )
+    _present(results, None, None, pdf)
+
+
+def report(
+    folder: Path, /, *, out: Path | None = None, reference: str | None = None, pdf: Switch = False
+) -> None:
+    """Write the report and tables of a run folder, whether or not the run has finished.
+
+    Parameters
+    ----------
+    folder
+        The run folder.
+    out
+        Where to write; by default into the run folder.
+    reference
+        The estimator with which the others are paired; by default the first.
+    pdf
+        Also write each figure as a PDF.
+    """
+    from firmlab.montecarlo import Results
+
+    results = Results.open(folder)
+    results.save_tables(out or folder, reference)
+    _present(results, out, reference, pdf)
+
+
+def _present(results: "Results", out: Path | None, reference: str | None, pdf: bool) -> None:
+    from firmlab.reporting.study_report import write_report
+    from firmlab.reporting.study_tables import study_text
+
+    _warn_of_troubles(results)
+    print(study_text(results, min(shutil.get_terminal_size((100, 24)).columns, 100)), flush=True)
+    print(f"\nReport: {write_report(results, out, reference=reference, pdf=pdf)}")
+
+
+def _warn_of_troubles(results: "Results") -> None:
+    from firmlab.montecarlo.results import tally
+    from firmlab.reporting.tables import one_line
+
+    for verb, table in (
+        ("failed", tally(results.failures, "reason")),
+        ("warned", results.warnings),
+    ):
+        commonest = table.sort_values("count", ascending=False, kind="stable")
+        for scenario, label, message, times, _ in commonest.head(_MESSAGES_SHOWN).to_numpy():
+            where = f" in {scenario}" if len(results.scenarios) > 1 else ""
+            often = "once" if times == 1 else f"{times:,} times"
+            warn(one_line(f"{label or 'The model'} {verb} {often}{where}: {message}"))
+        if len(table) > _MESSAGES_SHOWN:
+            warn(f"The report lists {len(table) - _MESSAGES_SHOWN:,} more cases that {verb}.")
+
+
+COMMANDS = (run, report)

@@ -1,0 +1,115 @@
+"""What a run's manifest holds, and whether a new run may carry on from a saved one."""
+
+import datetime
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from firmlab.errors import FirmlabError
+from firmlab.montecarlo.provenance import Provenance
+from firmlab.montecarlo.store import FORMAT, RunFolder
+
+if TYPE_CHECKING:
+    from firmlab.montecarlo.study import Study
+
+# These change how much is computed or how it is described, never a replication's numbers.
+_FREE_TO_CHANGE = ("title", "description", "reps", "tolerance")
+_WAYS_ON = "Choose another folder with --out, or discard the saved results with --fresh"
+
+
+def new(study: "Study", provenance: Provenance, folder: RunFolder | None) -> dict[str, Any]:
+    """The manifest of a study that has yet to be solved."""
+    modules = None
+    if folder is not None and study.module_folder is not None and provenance.sources:
+        try:
+            modules = Path(os.path.relpath(study.module_folder, folder.path.resolve())).as_posix()
+        except ValueError:  # on another drive
+            modules = None
+    return {
+        "format": FORMAT,
+        "created": _now(),
+        "study": study.to_record(),
+        "module_folder": modules,
+        "versions": provenance.versions,
+        "code": provenance.digests,
+        "code_changes": [],
+        "solutions": {},
+    }
+
+
+def continue_from(
+    manifest: dict[str, Any], saved: Mapping[str, Any], path: Path, allow_changed_code: bool
+) -> None:
+    """Take over a saved run's history, or refuse it if its numbers are not this study's."""
+    before, now = (
+        {key: value for key, value in each["study"].items() if key not in _FREE_TO_CHANGE}
+        for each in (saved, manifest)
+    )
+    difference = next(_differences(before, now, ""), None)
+    if difference:
+        raise FirmlabError(f"{path} holds a different study: {difference}. {_WAYS_ON}.")
+    manifest |= {key: saved[key] for key in ("created", "code_changes", "solutions")}
+    changes = code_changes(saved, manifest["versions"], manifest["code"])
+    if changes and not allow_changed_code:
+        more = f"; and {len(changes) - 4} more" if len(changes) > 4 else ""
+        raise FirmlabError(
+            f"The results in {path} were made by other code: {'; '.join(changes[:4])}{more}. "
+            f"{_WAYS_ON}. If the change cannot affect them, --allow-changed-code keeps them, and "
+            "the report says so."
+        )
+    _note(manifest, changes)
+
+
+def add_solutions(
+    manifest: dict[str, Any], solved: Mapping[str, Any], allow_changed_code: bool
+) -> None:
+    """Record the solved models. Replications scored against two truths must never be mixed."""
+    for name, saved in manifest["solutions"].items():
+        for parameter, before in saved["truth"].items():
+            now = solved[name]["truth"].get(parameter, np.nan)
+            if not np.isclose(now, before, rtol=1e-6 if allow_changed_code else 1e-9, atol=1e-12):
+                raise FirmlabError(
+                    f"In scenario '{name}' the true {parameter} was {before:.10g} and is now "
+                    f"{now:.10g}, so the model does not solve as it did. {_WAYS_ON}."
+                )
+    manifest["solutions"] = manifest["solutions"] or dict(solved)
+
+
+def code_changes(
+    saved: Mapping[str, Any], versions: Mapping[str, str], digests: Mapping[str, str]
+) -> list[str]:
+    """How the code at hand differs from the code that a manifest records."""
+    changes = [
+        f"{name} was {before} and is now {versions[name]}"
+        for name, before in saved["versions"].items()
+        if versions.get(name, before) != before
+    ]
+    return changes + [
+        f"{name} has changed"
+        for name, before in saved["code"].items()
+        if digests.get(name, before) != before
+    ]
+
+
+def _note(manifest: dict[str, Any], changes: list[str]) -> None:
+    if changes:
+        manifest["code_changes"] = [*manifest["code_changes"], {"on": _now(), "changes": changes}]
+
+
+def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        for name in {**before, **now}:
+            inner = key if name == "options" else f"{key}.{name}".lstrip(".")
+            if name in before and name in now:
+                yield from _differences(before[name], now[name], inner)
+            else:
+                yield f"{inner} is only in {'the saved one' if name in before else 'this one'}"
+    elif before != now:
+        yield f"{key} is {before!r} there and {now!r} here"
+
+
+def _now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")

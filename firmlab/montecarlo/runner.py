@@ -1,0 +1,231 @@
+"""The coordinator: solve each model once, hand out replications and save what comes back."""
+
+import contextlib
+import itertools
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from firmlab.errors import FirmlabError, OptionError, suggest, warn
+from firmlab.montecarlo import manifest as manifests
+from firmlab.montecarlo import records
+from firmlab.montecarlo.components import as_json
+from firmlab.montecarlo.pools import LocalPool, Pool
+from firmlab.montecarlo.progress import Progress
+from firmlab.montecarlo.provenance import Provenance, state_digest
+from firmlab.montecarlo.records import Task
+from firmlab.montecarlo.replication import Job
+from firmlab.montecarlo.results import Results
+from firmlab.montecarlo.store import RunFolder
+from firmlab.montecarlo.worker import Payload
+
+if TYPE_CHECKING:
+    from firmlab.montecarlo.study import Study
+
+_BATCH_SECONDS = 0.25  # long enough to hide the cost of handing out work
+_MAX_BATCH = 1000
+
+
+def run(
+    study: "Study",
+    *,
+    workers: int | None,
+    out: str | os.PathLike[str] | None,
+    scheduler: Any,
+    progress: bool,
+    fresh: bool,
+    allow_changed_code: bool,
+) -> Results:
+    """See `Study.run`."""
+    folder = None if out is None else RunFolder(out)
+    provenance = Provenance.of(study.scenarios.values())
+    manifest = manifests.new(study, provenance, folder)
+    with contextlib.ExitStack() as stack:
+        parts: list[pa.Table] = []
+        if folder is not None:
+            stack.enter_context(folder.locked())
+            parts = [] if fresh else _resume(folder, manifest, allow_changed_code)
+        missing = _missing(study, parts)
+        left = int(missing.sum())
+        if left:
+            bar = stack.enter_context(Progress(progress))
+            if scheduler is not None:
+                from firmlab.montecarlo import cluster  # Dask is optional, and slow to import
+
+                client = stack.enter_context(cluster.connected(scheduler))
+            manifests.add_solutions(manifest, solve(study, bar), allow_changed_code)
+            payload = _payload(study, manifest, provenance)
+            pool: Pool
+            if scheduler is None:
+                pool = LocalPool(payload, min(workers or _cores(), left))
+            else:
+                pool = cluster.ClusterPool(client, payload, provenance, bar.say)
+            stack.callback(pool.close)
+            if folder is not None:
+                folder.clear() if fresh else folder.remove_derived()
+                folder.write_manifest(manifest)
+            bar.stage("Replications", missing.size - left, missing.size)
+            _replicate(pool, _tasks(study, missing), left, _Saver(folder, parts), bar)
+        elif folder is not None and manifest != folder.read_manifest():
+            folder.remove_derived()
+            folder.write_manifest(manifest)
+        path = None if folder is None else folder.path
+        results = Results(manifest, parts, path, study.scenarios, reused=missing.size - left)
+        if path is not None:
+            results.save_tables(path)
+    return results
+
+
+def solve(study: "Study", bar: Progress) -> dict[str, dict[str, Any]]:
+    """Solve each distinct model once, and give each scenario's truth, diagnostics and warnings."""
+    groups: dict[str, list[Any]] = {}
+    for scenario in study.scenarios.values():
+        groups.setdefault(state_digest(scenario.model), []).append(scenario)
+    bar.stage("Solving models", 0, len(groups))
+    solved = {}
+    for first, *others in groups.values():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            warnings.simplefilter("ignore", DeprecationWarning)
+            try:
+                solution = first.solution
+            except FirmlabError as problem:
+                problem.args = (f"In scenario '{first.name}': {problem}",)
+                raise
+        if not hasattr(solution, "simulate"):
+            raise OptionError(f"What {first.model_name} solves to has no `simulate` method.")
+        truth = {name: value for name, value in first.true_values().items() if math.isfinite(value)}
+        for scenario in (first, *others):
+            scenario.share_solution(first)
+            scenario.check_targets(truth)
+            solved[scenario.name] = {
+                "truth": truth,
+                "diagnostics": as_json(dict(getattr(solution, "diagnostics", {}))),
+                "warnings": list(dict.fromkeys(str(warning.message) for warning in caught)),
+            }
+        bar.advance(1)
+    known = {name: None for found in solved.values() for name in found["truth"]}
+    for name in study.parameters:
+        if name not in known:
+            raise OptionError(
+                f"parameters: no true value is called '{name}'. {suggest(name, known)}"
+            )
+    return {name: solved[name] for name in study.scenarios}
+
+
+def _resume(folder: RunFolder, manifest: dict[str, Any], allow_changed: bool) -> list[pa.Table]:
+    saved = folder.read_manifest()
+    if saved is None:
+        return []
+    manifests.continue_from(manifest, saved, folder.path, allow_changed)
+    parts, damaged = folder.read_parts()
+    folder.sweep_up()
+    for part in damaged:
+        warn(f"{part} is damaged. It is set aside, and its replications are computed again.")
+        folder.set_aside(part)
+    return parts
+
+
+def _missing(study: "Study", parts: Sequence[pa.Table]) -> np.ndarray:
+    """Which (replication, scenario) pairs are still to do."""
+    missing = np.ones((study.reps, len(study.scenarios)), dtype=bool)
+    names = pa.array(list(study.scenarios))
+    for part in parts:
+        done = part.filter(pc.equal(part["kind"], records.DONE))
+        row = done["replication"].to_numpy() - 1
+        column = pc.index_in(done["scenario"].cast(pa.string()), names).to_numpy()
+        missing[row[row < study.reps], column[row < study.reps]] = False
+    return missing
+
+
+def _tasks(study: "Study", missing: np.ndarray) -> Iterator[Task]:
+    """Replication by replication, so that a partial run has something on every scenario."""
+    for row, wanted in enumerate(missing):
+        for name in itertools.compress(study.scenarios, wanted):
+            yield Task(name, row + 1)
+
+
+def _payload(study: "Study", manifest: dict[str, Any], provenance: Provenance) -> Payload:
+    solutions, jobs = {}, {}
+    for name, scenario in study.scenarios.items():
+        scored = frozenset(study.parameters or manifest["solutions"][name]["truth"])
+        job = partial(
+            Job,
+            firms=scenario.firms,
+            periods=scenario.periods,
+            entries=scenario.entries,
+            scored=scored,
+            seed=study.seed,
+        )
+        key = id(scenario.solution)
+        try:
+            if key not in solutions:
+                solutions[key] = cloudpickle.dumps(scenario.solution)
+            jobs[name] = (key, cloudpickle.dumps(job))
+        except Exception as problem:
+            raise OptionError(
+                f"The model or an estimator of scenario '{name}' cannot be sent to a worker: "
+                f"{problem}. Open files and connections inside the function that uses them."
+            ) from problem
+    labels = {name: tuple(scenario.entries) for name, scenario in study.scenarios.items()}
+    return Payload(provenance.sources, solutions, jobs, labels, study.time_limit)
+
+
+class _Saver:
+    """Gathers batches into parts: one a second at first, and fewer as a run grows long."""
+
+    def __init__(self, folder: RunFolder | None, parts: list[pa.Table]) -> None:
+        self._folder, self._parts = folder, parts
+        self.waiting: list[pa.Table] = []
+        self._started, self._saved = time.monotonic(), -math.inf
+
+    def save_if_due(self) -> None:
+        now = time.monotonic()
+        if now - self._saved >= min(max(1.0, (now - self._started) / 100), 30.0):
+            self.save()
+
+    def save(self) -> None:
+        # Emptied first: a Ctrl-C in the middle of a save must not lead to a second copy.
+        waiting, self.waiting = self.waiting, []
+        if waiting:
+            part = pa.concat_tables(waiting).unify_dictionaries().combine_chunks()
+            if self._folder is not None:
+                self._folder.write_part(part)
+            self._parts.append(part)
+            self._saved = time.monotonic()
+
+
+def _replicate(pool: Pool, tasks: Iterator[Task], left: int, saver: _Saver, bar: Progress) -> None:
+    unsent, size = left, 1
+    try:
+        while left:
+            for _ in range(pool.room()):
+                # Batches shrink towards the end, so that the workers finish together.
+                batch = list(itertools.islice(tasks, min(size, 1 + unsent // (2 * pool.width()))))
+                if batch:
+                    pool.submit(batch)
+                    unsent -= len(batch)
+            for done in pool.collect(timeout=0.25):
+                saver.waiting.append(done.table)
+                left -= done.tasks
+                bar.advance(done.tasks)
+                fitting = int(_BATCH_SECONDS * done.tasks / max(done.seconds, 1e-6))
+                size = max(1, min(fitting, 4 * done.tasks, _MAX_BATCH))
+            saver.save_if_due()
+    finally:
+        saver.save()
+
+
+def _cores() -> int:
+    from joblib import cpu_count  # it knows about containers' and schedulers' limits
+
+    return int(cpu_count())

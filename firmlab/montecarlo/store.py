@@ -1,0 +1,200 @@
+"""The run folder: a manifest, and parts that are each written whole or not at all."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from firmlab.errors import DataError, FirmlabError
+from firmlab.montecarlo import records
+
+FORMAT = 1
+_LOCK, _UNFINISHED = ".lock", ".unfinished"
+_PART = re.compile(r"(\d+)-([0-9a-f]{16})\.parquet")
+_DERIVED = ("summary.csv", "paired.csv", "failures.csv", "estimates.parquet", "report.html")
+_DERIVED += ("summary.tex", "summary.md")
+
+
+class RunFolder:
+    """Reading needs no lock, so a run can be looked at while it is being written."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self._next_part = 0
+
+    def read_manifest(self) -> dict[str, Any] | None:
+        """None if there is none yet."""
+        file = self.path / "manifest.json"
+        try:
+            manifest = json.loads(file.read_text(encoding="utf-8-sig"))
+            version = manifest["format"]
+            if version > FORMAT:
+                raise DataError(
+                    f"{self.path} is a run folder of format {version}, and this firmlab reads up "
+                    f"to format {FORMAT}. Upgrade firmlab to open it."
+                )
+            intact = manifest.pop("checksum") == _manifest_checksum(manifest)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as problem:
+            raise DataError(f"Cannot read {file}: {problem.strerror}.") from None
+        except DataError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            intact = False
+        if not intact:
+            raise DataError(
+                f"{file} is damaged, was edited, or is not firmlab's, so nothing says which study "
+                "the folder holds. Restore the file, or use another folder."
+            )
+        return dict(manifest)
+
+    def write_manifest(self, manifest: Mapping[str, Any]) -> None:
+        signed = {**manifest, "checksum": _manifest_checksum(manifest)}
+        write_atomically(self.path / "manifest.json", json.dumps(signed, indent=2) + "\n")
+
+    def read_parts(self) -> tuple[list[pa.Table], list[Path]]:
+        """The sound parts, and the paths of those that no longer match their checksums."""
+        tables, damaged = [], []
+        for path in self._parts():
+            try:
+                content = path.read_bytes()
+            except FileNotFoundError:
+                continue
+            except OSError as problem:
+                raise DataError(f"Cannot read {path}: {problem.strerror}.") from None
+            if path.stem.endswith(_checksum(content)):
+                table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+                tables.append(table.select(records.SCHEMA.names).cast(records.SCHEMA))
+            else:
+                damaged.append(path)
+        return tables, damaged
+
+    def write_part(self, table: pa.Table) -> None:
+        if not self._next_part:
+            self._next_part = 1 + max((int(p.stem.split("-")[0]) for p in self._parts()), default=0)
+        content = parquet_bytes(table)
+        name = f"{self._next_part:06d}-{_checksum(content)}.parquet"
+        write_atomically(self.path / "parts" / name, content)
+        self._next_part += 1
+
+    def set_aside(self, part: Path) -> None:
+        with _writing(part):
+            part.replace(part.with_suffix(".damaged"))
+
+    def remove_derived(self) -> None:
+        """Remove tables and figures that are about to be out of date."""
+        with _writing(self.path):
+            for path in [*(self.path / name for name in _DERIVED), *self._figures()]:
+                path.unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        """Discard the results. The manifest stays to the last, so no part is ever without it."""
+        self.remove_derived()
+        with _writing(self.path):
+            for part in self._parts():
+                part.unlink()
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be the only writer. The system frees the lock however the process ends."""
+        self._check_is_ours()
+        with _writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            handle = (self.path / _LOCK).open("ab")
+        with handle:
+            try:
+                _lock(handle)
+            except (BlockingIOError, PermissionError):
+                raise FirmlabError(
+                    f"Another run is writing to {self.path}. Wait for it, or choose another "
+                    f"folder with --out. `firmlab report {self.path}` shows how far it has got."
+                ) from None
+            except OSError as problem:
+                raise FirmlabError(
+                    f"Cannot lock {self.path}: {problem.strerror}. Choose a folder on a disk that "
+                    "supports file locks."
+                ) from None
+            yield
+
+    def sweep_up(self) -> None:
+        """Remove the half-written parts that a killed run left."""
+        for path in self.path.glob(f"parts/.*{_UNFINISHED}"):
+            path.unlink(missing_ok=True)
+
+    def _check_is_ours(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise FirmlabError(f"{self.path} is a file. The results need a folder.")
+        if self.path.is_dir() and self.read_manifest() is None:
+            with _writing(self.path):
+                others = sorted(p.name for p in self.path.iterdir() if not p.name.startswith("."))
+            if others:
+                raise FirmlabError(
+                    f"{self.path} holds other files, such as {others[0]}, and no manifest.json. "
+                    "Choose a new or empty folder with --out."
+                )
+
+    def _parts(self) -> list[Path]:
+        return sorted(p for p in self.path.glob("parts/*.parquet") if _PART.fullmatch(p.name))
+
+    def _figures(self) -> list[Path]:
+        return list(self.path.glob("figures/*.pdf"))
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Readers see the old file or the new one, even after a power cut."""
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}{_UNFINISHED}")
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with unfinished.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            unfinished.replace(path)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink)
+    return bytes(sink.getvalue())
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as problem:
+        raise FirmlabError(
+            f"Cannot write {path}: {problem.strerror}. What was saved before is intact: put this "
+            "right and give the same command again."
+        ) from None
+
+
+def _lock(handle: IO[bytes]) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(handle.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _manifest_checksum(manifest: Mapping[str, Any]) -> str:
+    return _checksum(json.dumps(manifest, sort_keys=True).encode())

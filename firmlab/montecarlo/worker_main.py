@@ -1,0 +1,83 @@
+"""The program of a worker process. It is run as a script, so it starts with no firmlab imports."""
+
+import importlib.abc
+import importlib.util
+import os
+import pickle
+import sys
+import threading
+import time
+from collections.abc import Mapping
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Import users' modules from the text that came with the study.
+
+    So a cluster needs no shared disk, and an edit made during a run cannot leak into it.
+    """
+
+    def __init__(self, sources: Mapping[str, tuple[str, bytes]]) -> None:
+        self.sources = sources
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if fullname not in self.sources:
+            return None
+        file = self.sources[fullname][0]
+        is_package = os.path.basename(file) == "__init__.py"
+        places = [os.path.dirname(file)] if is_package else None
+        return importlib.util.spec_from_file_location(
+            fullname, file, loader=self, submodule_search_locations=places
+        )
+
+    def exec_module(self, module: ModuleType) -> None:
+        file, text = self.sources[module.__name__]
+        exec(compile(text, file, "exec", dont_inherit=True), vars(module))
+
+
+def _leave_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def main() -> None:
+    """Answer requests on standard input until it closes."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # Whatever users' code prints or reads must stay out of the conversation.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    threading.Thread(target=_leave_with_parent, args=(os.getppid(),), daemon=True).start()
+
+    def reply(message: Any) -> None:
+        replies.write(pickle.dumps(message))
+        replies.flush()
+
+    sys.path[:], sources = pickle.load(requests)
+    sys.meta_path.insert(0, ShippedModules(sources))
+    jobs: dict[str, Any] = {}
+    solutions: dict[int, Any] = {}
+    while True:
+        new_solutions, new_jobs, tasks, first = pickle.load(requests)
+        try:
+            solutions |= {key: pickle.loads(blob) for key, blob in new_solutions.items()}
+            for name, (key, blob) in new_jobs.items():
+                jobs[name] = pickle.loads(blob)(solutions[key])
+        except Exception as problem:
+            reply(f"{type(problem).__name__}: {problem}")
+            return
+        reply(None)
+        for task in tasks:
+            for rows in jobs[task.scenario].steps(task, first):
+                reply(rows)
+            first = 0
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (EOFError, BrokenPipeError, KeyboardInterrupt):  # the coordinator has gone
+        os._exit(0)

@@ -1,0 +1,234 @@
+"""A study's report: one HTML page, with tables and figures for a paper beside it."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.errors import OptionError, warn
+from firmlab.montecarlo import Results
+from firmlab.montecarlo.results import tally
+from firmlab.montecarlo.store import write_atomically
+from firmlab.reporting import families, page, study_figures, study_tables, tables
+from firmlab.reporting.finding import BIASED, cautions, finding, judged
+from firmlab.reporting.study_tables import by_parameter, laid_out, without_repeats
+from firmlab.reporting.style import Exhibit
+
+_OPEN_TABLES = 6  # with more scenarios than this, each one's table is folded away
+_MAX_MESSAGES = 60
+
+
+def write_report(
+    results: Results,
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    reference: str | None = None,
+    pdf: bool = False,
+) -> Path:
+    """Write report.html, summary.tex and summary.md, by default into the run's own folder.
+
+    `reference` is the estimator that the others are paired with. `pdf` also writes each figure
+    to figures/NAME.pdf. Returns the path of the page.
+    """
+    target = results.folder if folder is None else Path(folder)
+    if target is None:
+        raise OptionError("This study ran without `out`, so give write_report a folder.")
+    paired = results.paired(reference)
+    exhibits, problems = _exhibits(results)
+    blocks = [
+        *_opening(results, problems),
+        *_performance(results, paired),
+        *([page.heading("Figures"), *map(page.figure, exhibits)] if exhibits else []),
+        *_troubles(results),
+        *_diagnostics(results),
+        *_design(results),
+    ]
+    write_atomically(target / "report.html", page.page(results.title, blocks))
+    table, labels = study_tables.for_papers(results)
+    notes = [f"{study_tables.design_line(results)}.", study_tables.MCSE_NOTE, *cautions(results)]
+    comments = "".join(f"% {tables.escape_latex(text)}\n" for text in (results.title, *notes))
+    write_atomically(target / "summary.tex", comments + tables.to_latex(table, labels))
+    title, footer = map(tables.escape_markdown, (results.title, " ".join(notes)))
+    markdown = f"# {title}\n\n{tables.to_markdown(table, labels)}\n{footer}\n"
+    write_atomically(target / "summary.md", markdown)
+    for exhibit in exhibits if pdf else ():
+        name = re.sub(r"[^\w-]+", "-", exhibit.name)
+        write_atomically(target / f"figures/{name}.pdf", page.figure_bytes(exhibit.figure, "pdf"))
+    return target / "report.html"
+
+
+def _exhibits(results: Results) -> tuple[list[Exhibit], list[str]]:
+    if study_figures.scored(results).empty:
+        return [], []
+    own, problems = [], []
+    models = {scenario.model_name for scenario in results.scenarios.values()}
+    try:
+        own = families.study_exhibits(models.pop(), results) if len(models) == 1 else []
+    except Exception as problem:  # a long run must not lose its report to an optional figure
+        problems.append(f"The model's own figures are missing: {type(problem).__name__}: {problem}")
+        warn(problems[0])
+    return [*study_figures.distributions(results), *own], problems
+
+
+def _opening(results: Results, problems: list[str]) -> Iterator[str]:
+    yield page.note(study_tables.design_line(results))
+    yield from map(page.paragraph, filter(None, results.description.split("\n\n")))
+    if alerts := cautions(results) + problems:
+        yield page.box(map(page.paragraph, alerts), "alert")
+    yield page.heading("Finding")
+    blocks = []
+    for passage in finding(results):
+        blocks += [page.heading(passage.heading, 3)] if passage.heading else []
+        blocks.append(page.bullets(passage.sentences))
+    yield page.box(blocks)
+    yield page.note(
+        f"An estimator is called biased when a bias is both larger than {results.tolerance * 100:g}"
+        "% of the true value (where that is zero, half the spread of the estimates) and "
+        "significant at the 1% level against its Monte Carlo error."
+    )
+
+
+def _performance(results: Results, paired: pd.DataFrame) -> Iterator[str]:
+    table = by_parameter(judged(results), results)
+    if table.empty:
+        return
+    yield page.heading("Performance")
+    yield page.note(
+        f"{study_tables.MCSE_NOTE} Empirical SE is the spread of the estimates over replications; "
+        "model SE is the standard error that the estimator reports. Shading marks a bias that is "
+        "large and significant, and coverage significantly below 95%."
+    )
+    labels = ["parameter", "estimator"]
+    for name, rows in table.groupby("scenario", sort=False):
+        marks = {"bias": rows["verdict"] == BIASED, "coverage": rows["undercovers"]}
+        classes = pd.DataFrame({key: np.where(flags, "bad", "") for key, flags in marks.items()})
+        shown = without_repeats(laid_out(rows, labels, study_tables.MAIN), labels[:1])
+        html = tables.to_html(shown, 2, classes)
+        if len(results.scenarios) > _OPEN_TABLES:
+            yield page.folded(str(name), [html])
+        else:
+            yield from [page.heading(str(name), 3)] * (len(results.scenarios) > 1) + [html]
+    if ((table["n_intervals"] > 0) & (table["n_intervals"] < table["n_ok"])).any():
+        yield page.note(
+            "Some fits gave an estimate but no interval. Coverage counts only those with one; "
+            "summary.csv has their number in n_intervals."
+        )
+    labels = ["scenario"] * (len(results.scenarios) > 1) + labels
+    further = without_repeats(laid_out(table, labels, study_tables.FURTHER), labels[:-1])
+    yield page.folded("Further measures", [tables.to_html(further, len(labels))])
+    if len(paired):
+        shown = laid_out(by_parameter(paired, results), [*labels, "reference"], study_tables.PAIRED)
+        explained = page.note("Each estimator less the reference, on the panels that both fitted.")
+        html = tables.to_html(without_repeats(shown, labels[:-1]), len(labels) + 1)
+        yield page.folded("Paired differences between estimators", [explained, html])
+
+
+def _troubles(results: Results) -> Iterator[str]:
+    yield page.heading("Failures and warnings")
+    failures = tally(results.failures, "reason")
+    if failures.empty and results.warnings.empty:
+        yield page.paragraph("No fit failed, and nothing raised a warning.")
+        return
+    for title, table in (("Failed fits", failures), ("Warnings", results.warnings)):
+        if len(table):
+            shown = table.sort_values("count", ascending=False, kind="stable").head(_MAX_MESSAGES)
+            shown = shown.replace({"estimator": {"": "(model)"}, "first_replication": {0: ""}})
+            yield page.heading(title, 3)
+            yield tables.to_html(shown.rename(columns=_words), labels=3)
+            if len(table) > len(shown):
+                yield page.note(f"{len(table) - len(shown):,} rarer kinds are not shown.")
+    yield page.note(
+        "Messages that differ only in their numbers are counted together, and the first is shown. "
+        "Failed fits are never redrawn. `firmlab replay FOLDER REPLICATION` repeats one."
+    )
+
+
+def _diagnostics(results: Results) -> Iterator[str]:
+    solver = {
+        name: _flattened(solved["diagnostics"])
+        for name, solved in results.manifest["solutions"].items()
+    }
+    means = results.diagnostics.groupby(["estimator", "scenario", "name"], sort=False)["value"]
+    by_step: dict[str, dict[str, dict[str, float]]] = {}
+    for (label, scenario, name), value in means.mean().items():
+        by_step.setdefault(label, {}).setdefault(scenario, {})[name] = value
+    for label, scenario, seconds in results.seconds[["estimator", "scenario", "seconds"]].values:
+        by_step.setdefault(label, {}).setdefault(scenario, {})["seconds"] = float(f"{seconds:.2g}")
+    yield page.heading("Diagnostics")
+    if any(solver.values()):
+        yield from (page.heading("The solver", 3), _grid(solver))
+    if simulated := by_step.pop("", None):
+        yield from (page.heading("The simulations: means over replications", 3), _grid(simulated))
+    fits = [
+        block
+        for label in results.labels
+        if label in by_step
+        for block in (page.heading(label, 3), _grid(by_step[label]))
+    ]
+    if fits:
+        yield page.folded("The fits: means over replications", fits)
+
+
+def _design(results: Results) -> Iterator[str]:
+    records = results.manifest["study"]["scenarios"]
+    yield page.heading("Design")
+    models = {
+        name: {"model": cell["model"]["name"]} | cell["sample"] | cell["model"]["options"]
+        for name, cell in records.items()
+    }
+    yield page.folded("Model and sample", [_grid(models, words=False)])
+    used: dict[tuple[str, str, str], list[str]] = {}
+    for name, cell in records.items():
+        for label, entry in cell["estimators"].items():
+            extras = {key: entry[key] for key in ("targets", "uses_truth") if entry[key]}
+            options = _text({k: v for k, v in (entry["options"] | extras).items() if _text(v)})
+            used.setdefault((label, entry["name"], options), []).append(name)
+    rows = [
+        (*key, "all" if len(names) == len(records) else "; ".join(names))
+        for key, names in used.items()
+    ]
+    estimators = pd.DataFrame(rows, columns=["label", "estimator", "options", "scenarios"])
+    yield page.folded("Estimators", [tables.to_html(estimators, labels=4)])
+    versions = ", ".join(
+        f"{name} {number}" for name, number in results.manifest["versions"].items()
+    )
+    yield page.note(f"Started on {results.manifest['created'][:10]} with {versions}.")
+
+
+def _grid(by_scenario: Mapping[str, Mapping[str, Any]], words: bool = True) -> str:
+    """Named values for each scenario: scenarios across the page, unless there are many."""
+    names = list(dict.fromkeys(name for values in by_scenario.values() for name in values))
+    rows = [["", *(map(_words, names) if words else names)]]
+    rows += [
+        [scenario, *(_text(values.get(name)) for name in names)]
+        for scenario, values in by_scenario.items()
+    ]
+    if len(by_scenario) <= _OPEN_TABLES:
+        rows = [list(column) for column in zip(*rows, strict=True)]
+    return tables.to_html(pd.DataFrame(rows[1:], columns=rows[0]))
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        nested = isinstance(value, Mapping)
+        flat |= _flattened(value, f"{prefix}{name}: ") if nested else {f"{prefix}{name}": value}
+    return flat
+
+
+def _words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key} = {_text(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value[:12])) + ", ..." * (len(value) > 12)
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return "" if value is None else str(value)
