@@ -1,5 +1,6 @@
 """The one way to cluster errors, to bootstrap firms and to test restrictions."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -90,9 +91,13 @@ def firm_bootstrap(
 
 def wald_test(departures: FloatArray, cov: FloatArray) -> dict[str, float]:
     """The chi-squared test that `departures`, with covariance `cov`, are all zero."""
-    from scipy.special import chdtrc  # only here, to keep it out of every command's start-up
-
     departures = np.atleast_1d(departures)
     statistic = float(departures @ np.linalg.solve(np.atleast_2d(cov), departures))
     degrees = len(departures)
-    return {"statistic": statistic, "df": degrees, "p_value": float(chdtrc(degrees, statistic))}
+    if degrees == 1:  # the usual case, which spares a quick command the import of scipy
+        p_value = math.erfc(math.sqrt(max(statistic, 0.0) / 2))
+    else:
+        from scipy.special import chdtrc
+
+        p_value = float(chdtrc(degrees, statistic))
+    return {"statistic": statistic, "df": degrees, "p_value": p_value}

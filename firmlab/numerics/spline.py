@@ -45,7 +45,12 @@ def basis(axis: Axis, position: float) -> tuple[int, Weights, Weights, Weights]:
     cell, right, beyond = locate(axis, position)
     left = 1.0 - right
     density = (axis.points - 1) / (axis.high - axis.low)
-    slope = (-left * left / 2, right * (1.5 * right - 2), left * (2 - 1.5 * left), right * right / 2)
+    slope = (
+        -left * left / 2,
+        right * (1.5 * right - 2),
+        left * (2 - 1.5 * left),
+        right * right / 2,
+    )
     level = (
         left * left * left / 6 + beyond * slope[0],
         2 / 3 + right * right * (right / 2 - 1) + beyond * slope[1],

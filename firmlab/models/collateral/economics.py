@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from firmlab.errors import OptionError
 from firmlab.numerics.jit import inlined
 
 # Stopping just short of the exact limit leaves every firm some choice with a positive dividend.
@@ -26,9 +25,9 @@ class Primitives(NamedTuple):
 def profit(firm: Primitives, log_capital: float, productivity: float) -> float:
     """Output less wages, with labour chosen at a wage of one."""
     share = firm.labor_elasticity
-    log_output = (productivity + firm.capital_elasticity * log_capital + share * math.log(share)) / (
-        1 - share
-    )
+    log_output = (
+        productivity + firm.capital_elasticity * log_capital + share * math.log(share)
+    ) / (1 - share)
     return (1 - share) * math.exp(log_output)
 
 
@@ -61,10 +60,5 @@ def solvency_limit(firm: Primitives) -> float:
         square = user_cost + cost * kept**2
         linear = 2 * cost * least_leverage * kept + 1 + firm.interest_rate
         discriminant = linear**2 - 4 * square * least_leverage * (cost * least_leverage + 1)
-        if discriminant <= 0:
-            raise OptionError(
-                f"At adjustment_cost {cost:g}, a firm whose lenders cut its credit cannot pay for "
-                "shedding capital, so the model has no solution. Lower adjustment_cost."
-            )
         ratio = (linear + math.sqrt(discriminant)) / (2 * square)
     return _SOLVENCY_MARGIN * ratio

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from firmlab.models.collateral.solution import CollateralSolution
 
 MAX_STATES = 5_000_000
+MAX_LOG_WEALTH = 200
 
 
 class CollateralFirm(Options):
@@ -42,11 +43,11 @@ class CollateralFirm(Options):
     )
     productivity_points: int = option(15, "Grid points for productivity.", at_least=5)
     productivity_span: float = option(3.0, "Reach of Tauchen's grid, in sds.", at_least=1)
-    wealth_points: int = option(36, "Grid points for log wealth.", at_least=8)
-    log_wealth_min: float = option(-8.0, "Bottom of the log wealth grid.", at_least=-100)
-    log_wealth_max: float = option(14.0, "Top of the log wealth grid.", at_most=100)
+    wealth_points: int = option(42, "Grid points for log wealth.", at_least=8)
+    log_wealth_min: float | None = option(None, "Bottom of that grid; automatic if not given.")
+    log_wealth_max: float | None = option(None, "Top of that grid; automatic if not given.")
     ratio_points: int = option(25, "Grid points for log capital over wealth.", at_least=8)
-    log_ratio_min: float = option(-2.5, "Bottom of that grid.", at_least=-20, below=-0.5)
+    log_ratio_min: float = option(-2.5, "Bottom of the ratio grid.", at_least=-20, below=-0.5)
     tolerance: float = option(1e-6, "Relative change in values that ends the iteration.", above=0)
     max_iterations: int = option(300, "Most maximisation steps.", at_least=1)
 
@@ -61,14 +62,40 @@ class CollateralFirm(Options):
             raise OptionError(
                 "discount * (1 + interest_rate) must be below 1, or firms save without bound."
             )
-        if self.log_wealth_min >= self.log_wealth_max:
-            raise OptionError("log_wealth_min must be below log_wealth_max.")
+        low, high = self._log_wealth_range()
+        if low >= high:
+            raise OptionError(f"log_wealth_min ({low:g}) must be below log_wealth_max ({high:g}).")
+        if max(-low, high) > MAX_LOG_WEALTH:
+            raise OptionError(
+                f"Log wealth would range from {low:.0f} to {high:.0f}, past the limit of "
+                f"±{MAX_LOG_WEALTH}. Lower the elasticities' sum, persistence or volatility."
+            )
         states = math.prod((self.productivity_points, self.wealth_points, self.ratio_points))
         if states > MAX_STATES:
             raise OptionError(
                 f"productivity_points * wealth_points * ratio_points is {states:,}, past the limit "
                 f"of {MAX_STATES:,} states."
             )
+
+    @property
+    def _productivity_sd(self) -> float:
+        return self.volatility / math.sqrt(1 - self.persistence**2)
+
+    def _log_wealth_range(self) -> tuple[float, float]:
+        """The grid's ends: by default, well beyond the capital that self-financed firms aim for."""
+        labor, capital = self.labor_elasticity, self.capital_elasticity
+        required_return = 1 / self.discount - 1 + self.depreciation
+
+        def target(deviations: float) -> float:
+            expected = self.persistence * deviations * self._productivity_sd
+            expected += self.volatility**2 / (2 * (1 - labor)) + labor * math.log(labor)
+            margin = (1 - labor) * math.log(capital / required_return)
+            return (margin + expected) / (1 - labor - capital)
+
+        # Bad spells end before a firm has shrunk to its target, so less room is needed below.
+        low = target(-1.5) - 3 if self.log_wealth_min is None else self.log_wealth_min
+        high = target(2.7) + 3 if self.log_wealth_max is None else self.log_wealth_max
+        return low, high
 
     @property
     def truth(self) -> dict[str, float]:

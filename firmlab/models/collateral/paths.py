@@ -31,7 +31,9 @@ def backed_wealth(grid: Grid, wealth: float, capital: float) -> float:
 
 
 @inlined
-def _cell(grid: Grid, productivity: float, wealth: float, capital: float) -> tuple[Corner, Fractions]:
+def _cell(
+    grid: Grid, productivity: float, wealth: float, capital: float
+) -> tuple[Corner, Fractions]:
     node, up, _ = locate(grid.productivity, productivity)
     row, down, _ = locate(grid.wealth, wealth)
     column, right, _ = locate(grid.ratio, capital - wealth)

@@ -43,7 +43,7 @@ class CollateralSolution:
         limit = solvency_limit(self._firm)
         self._grid = Grid(
             Axis(float(nodes[0]), float(nodes[-1]), len(nodes)),
-            Axis(model.log_wealth_min, model.log_wealth_max, model.wealth_points),
+            Axis(*model._log_wealth_range(), model.wealth_points),
             Axis(model.log_ratio_min, math.log(limit), model.ratio_points),
         )
         self._solved = solver.iterate(
@@ -53,6 +53,8 @@ class CollateralSolution:
         self.diagnostics: dict[str, Any] = {
             "iterations": self._solved.iterations,
             "states": math.prod(axis.points for axis in self._grid),
+            "log_wealth_min": self._grid.wealth.low,
+            "log_wealth_max": self._grid.wealth.high,
             "solvency_limit": limit,
             **accuracy.measure(self._firm, self._grid, self._solved, transition, visited),
         }
@@ -62,7 +64,9 @@ class CollateralSolution:
                 "percentile. Raise wealth_points, ratio_points or productivity_points."
             )
 
-    def policy(self, productivity: ArrayLike, wealth: ArrayLike, capital: ArrayLike) -> pd.DataFrame:
+    def policy(
+        self, productivity: ArrayLike, wealth: ArrayLike, capital: ArrayLike
+    ) -> pd.DataFrame:
         """Optimal choices at any states. States and choices are logs; `value` is a level."""
         states = np.broadcast_arrays(productivity, wealth, capital)
         firms = Firms(*(np.array(state, dtype=float).ravel() for state in states))
@@ -103,8 +107,8 @@ class CollateralSolution:
             "true_constrained": gain > 0,
         }
         edges = {
-            "lower log_wealth_min": wealth < model.log_wealth_min,
-            "raise log_wealth_max": wealth > model.log_wealth_max,
+            "lower log_wealth_min": wealth < self._grid.wealth.low,
+            "raise log_wealth_max": wealth > self._grid.wealth.high,
             "lower log_ratio_min": at_limit < 0,
         }
         shares = {
@@ -143,9 +147,9 @@ class CollateralSolution:
                 capital = capital + model.policy_sd * surprises.standard_normal(firms)
             return Firms(model.persistence * productivity + innovation, wealth, capital)
 
-        spread = model.volatility / math.sqrt(1 - model.persistence**2)
-        middle = np.full(firms, (model.log_wealth_min + model.log_wealth_max) / 2)
-        state = Firms(spread * innovations.standard_normal(firms), middle, middle.copy())
+        productivity = model._productivity_sd * innovations.standard_normal(firms)
+        middle = np.full(firms, (self._grid.wealth.low + self._grid.wealth.high) / 2)
+        state = Firms(productivity, middle, middle.copy())
         for _ in range(model.burn_in):
             advance_roughly(self._grid, self._solved, state)
             state = shocked(*state)
