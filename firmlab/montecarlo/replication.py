@@ -57,13 +57,10 @@ class Job:
         data, estimator = panel.copy(), entry.estimator
         _, global_seed, seed = self._words(replication)
         _seed_global_generators(global_seed)
-        if isinstance(estimator, Options):
-            if isinstance(getattr(estimator, "seed", None), int) and "seed" in field_types(
-                type(estimator)
-            ):
-                # Draws shared by all replications would turn simulation noise into a bias.
-                estimator = estimator.replace(seed=seed + estimator.seed)  # type: ignore[attr-defined]
-        elif not inspect.isroutine(estimator) and not isinstance(estimator, partial):
+        if isinstance(estimator, Options) and "seed" in field_types(type(estimator)):
+            # Draws shared by all replications would turn simulation noise into a bias.
+            estimator = estimator.replace(seed=seed + (vars(estimator)["seed"] or 0))
+        elif not isinstance(estimator, Options) and not inspect.isfunction(estimator):
             estimator = copy.deepcopy(estimator)
         call = getattr(estimator, "fit", estimator)
         return call(data, seed=seed) if label in self._take_seed else call(data)
@@ -81,7 +78,13 @@ class Job:
             yield _recorded(task, label, partial(self._fit_rows, task, label, panels[0]))
 
     def _fit_rows(self, task: Task, label: str, panel: pd.DataFrame) -> list[Row]:
-        fit = self.fit(label, panel, task.replication)
+        try:
+            fit = self.fit(label, panel, task.replication)
+        except Exception as problem:
+            if "true_" in str(problem) and not self.entries[label].uses_truth:
+                hint = "Columns named true_* are hidden from an estimator without uses_truth."
+                raise DataError(f"{hint} {reason(problem)}") from problem
+            raise
         found = read_estimates(fit, self.entries[label].targets)
         for name, numbers in found.items():
             if name in self.scored and not math.isfinite(numbers[0]):
