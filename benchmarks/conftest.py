@@ -39,9 +39,9 @@ def compare(benchmark):
     """Time `ours`, once for each test, and add its row to the closing table.
 
     `peer` does the same job as `against` names; `larger` is `ours` at ten times the size; `target`
-    is the aim in words, never asserted. `memory` replaces the traced peak with a function that gives
-    megabytes (for work in other processes), or with None. Tests assert that ours and the peer agree:
-    this returns the last result of each.
+    is the aim in words, never asserted. `memory` replaces the traced peak with a function that
+    gives megabytes (for work in other processes), or with None. Tests assert that ours and the peer
+    agree: this returns the last result of each.
     """
 
     def run(case, ours, peer=None, *, against="", larger=None, target="", rounds=3,

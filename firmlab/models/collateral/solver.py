@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from firmlab.models.collateral.economics import Primitives, profit, utility
 from firmlab.models.collateral.surface import Fitter, Grid, at_node, evaluate
 from firmlab.numerics.arrays import FloatArray
 from firmlab.numerics.jit import in_threads, kernel
+
+Nodes = tuple[Any, ...]  # the points of each axis of the grid
 
 _HOWARD_STEPS = 15
 # The value of a poor policy need not be concave, which misleads the next maximisation. Plain
@@ -66,7 +68,7 @@ def iterate(
 
 
 @kernel
-def _first_guess(firm: Primitives, nodes: tuple[FloatArray, ...]) -> FloatArray:
+def _first_guess(firm: Primitives, nodes: Nodes) -> FloatArray:
     """The utility of paying out wealth and a few years' profit: increasing and concave."""
     productivities, wealths, ratios = nodes
     value = np.empty((len(productivities), len(wealths), len(ratios)))
@@ -80,7 +82,7 @@ def _first_guess(firm: Primitives, nodes: tuple[FloatArray, ...]) -> FloatArray:
 def _improve(
     firm: Primitives,
     grid: Grid,
-    nodes: tuple[FloatArray, ...],
+    nodes: Nodes,
     expected: FloatArray,
     policies: Policies,
     value: FloatArray,
@@ -112,7 +114,7 @@ def _improve(
 def _follow(
     firm: Primitives,
     grid: Grid,
-    nodes: tuple[FloatArray, ...],
+    nodes: Nodes,
     expected: FloatArray,
     policies: Policies,
     value: FloatArray,

@@ -1,0 +1,61 @@
+"""Dispatch a command, and turn users' mistakes into short messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from firmlab import FirmlabError, FirmlabWarning, __version__
+from firmlab.cli import estimating, listing, simulating, studies
+
+USER_ERROR, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FirmlabWarning)
+            warnings.showwarning = _show_warning
+            _build_app(words)(words, exit_on_error=False, print_error=False)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (FirmlabError, CycloptsError, OSError) as problem:
+        print(f"error: {problem}", file=sys.stderr)
+        return USER_ERROR
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return 0
+
+
+def _build_app(words: list[str]) -> App:
+    app = App(
+        name="firmlab",
+        help="Does this estimator recover the truth when firms behave like this?",
+        version=__version__,
+        help_format="plaintext",
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+        default_parameter=Parameter(negative=()),
+    )
+    # The word after `simulate` or `estimate` names the class whose fields become flags.
+    named = {words[0]: words[1]} if len(words) > 1 and not words[1].startswith("-") else {}
+    commands: tuple[Any, ...] = (
+        listing.list_,
+        *studies.COMMANDS,
+        simulating.command(named.get("simulate")),
+        estimating.command(named.get("estimate")),
+    )
+    for position, command in enumerate(commands):
+        app.command(command, sort_key=position)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

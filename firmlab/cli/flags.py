@@ -1,0 +1,65 @@
+"""Turn the fields of models and estimators into flags."""
+
+import dataclasses
+import inspect
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from firmlab.options import field_types
+
+
+def with_flags(
+    command: Callable[..., None], groups: Mapping[str, Sequence[type]]
+) -> Callable[..., None]:
+    """`command` with a flag for each field of each class, in place of its `**fields`.
+
+    Values reach the command as typed, since `Options` does all parsing and checking.
+    """
+    signature = inspect.signature(command)
+    parameters = {
+        name: parameter
+        for name, parameter in signature.parameters.items()
+        if parameter.kind is not parameter.VAR_KEYWORD
+    }
+    for group, classes in groups.items():
+        for cls in classes:
+            for field in dataclasses.fields(cls):
+                parameters.setdefault(field.name, _flag(field, field_types(cls)[field.name], group))
+
+    def flagged(*arguments: Any, **values: Any) -> None:
+        command(*arguments, **values)
+
+    flagged.__name__, flagged.__doc__ = command.__name__, command.__doc__
+    flagged.__annotations__ = {name: entry.annotation for name, entry in parameters.items()}
+    flagged.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
+    return flagged
+
+
+def own_fields(cls: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The given flags that are fields of `cls`."""
+    return {name: value for name, value in values.items() if name in field_types(cls)}
+
+
+def _flag(field: dataclasses.Field[Any], kind: Any, group: str) -> inspect.Parameter:
+    words = field.metadata.get("help", "")
+    if typing.get_origin(kind) is Literal:
+        words += f" One of: {', '.join(map(str, typing.get_args(kind)))}."
+    default = field.default
+    if (
+        default is not dataclasses.MISSING
+        and default is not False
+        and default not in (None, (), "")
+    ):
+        shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+        words += f" Default: {shown}."
+    negative = f"--no-{field.name.replace('_', '-')}" if default is True else ()
+    settings = Parameter(help=words, group=group, show_default=False, negative=negative)
+    annotation = (
+        Annotated[bool | None, settings] if kind is bool else Annotated[str | None, settings]
+    )
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
