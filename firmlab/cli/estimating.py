@@ -1,23 +1,142 @@
 """`firmlab estimate`."""
 
-import json as json_module
+import json
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
 
 from firmlab.catalog import ESTIMATORS, built_in
-from firmlab.cli.flags import with_flags
+from firmlab.cli.flags import own_fields, with_flags
+from firmlab.errors import OptionError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from firmlab.estimators import Estimate
+
+Fits = dict[tuple[str, str], "Estimate"]  # by estimator and group; the group is "" without --by
 
 
-def command(estimator: str | None) -> Callable[..., None]:
-    """The command, with the named estimator's fields as flags."""
-    classes = [built_in(estimator, ESTIMATORS, "estimator")] if estimator else []
-    return with_flags(estimate, {"Estimator": classes})
+def command(estimators: str | None) -> Callable[..., None]:
+    """The command, with the named estimators' fields as flags."""
+    if not estimators:
+        return with_flags(estimate, {})
+    from firmlab.data.file_format import FileFormat
+
+    classes = list(_classes(estimators).values())
+    return with_flags(estimate, {"Estimator": classes, "Reading the file": [FileFormat]})
 
 
-def estimate(estimator: str, file: Path, /, *, json: bool = False, **fields: Any) -> None:
-    """Fit an estimator to a data file."""
-    from firmlab.data import read_table
+def estimate(
+    estimator: str,
+    file: Path,
+    /,
+    *,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    table: Literal["text", "csv", "latex", "markdown"] | None = None,
+    by: str | None = None,
+    out: Path | None = None,
+    plots: Path | None = None,
+    **fields: Any,
+) -> None:
+    """Fit estimators to a data file.
 
-    fit = built_in(estimator, ESTIMATORS, "estimator")(**fields).fit(read_table(file))
-    print(json_module.dumps(fit.to_dict(), indent=2) if json else fit.summary())
+    Parameters
+    ----------
+    estimator
+        A name from `firmlab list`, or several with commas between them. `firmlab estimate NAME
+        --help` shows its own flags.
+    file
+        A CSV or TSV file (gzipped too), a Stata .dta file, a workbook or a Parquet file.
+    as_json
+        Print one JSON object.
+    table
+        Print the fits side by side in this format.
+    by
+        Fit each group of this column, such as an industry, on its own.
+    out
+        Write the data to this file, with row-level results such as productivity added.
+    plots
+        Write the estimator's figures to this folder, as PNG and PDF.
+    """
+    from firmlab.data.file_format import FileFormat
+    from firmlab.data.reader import read_table
+    from firmlab.data.writer import check_destination, write_table
+    from firmlab.estimators.groups import fit_by
+
+    if as_json and table:
+        raise OptionError("Give --json or --table, not both.")
+    if out:
+        check_destination(out)
+        if out.exists() and file.exists() and out.samefile(file):
+            raise OptionError(f"--out would overwrite the data in {file}. Give another name.")
+    chosen = {name: cls(**own_fields(cls, fields)) for name, cls in _classes(estimator).items()}
+    data = read_table(file, **own_fields(FileFormat, fields))
+    fits: Fits = {}
+    for name, each in chosen.items():
+        groups = fit_by(each, data, by) if by else {"": each.fit(data)}
+        fits |= {(name, group): fit for group, fit in groups.items()}
+
+    several = len(chosen) > 1
+    labelled = {f"{name} {group}".strip() if several else group or name: fit
+                for (name, group), fit in fits.items()}  # fmt: skip
+    if as_json:
+        results = {label: fit.to_dict() for label, fit in labelled.items()}
+        print(json.dumps(results if several or by else results.popitem()[1], indent=2))
+    elif table or several or by:
+        from firmlab.reporting.side_by_side import side_by_side
+
+        print(side_by_side(labelled, table or "text"), end="")
+    else:
+        print(labelled.popitem()[1].summary())
+    if out:
+        write_table(_with_results(data, fits, several), out)
+        print(f"Wrote {out}", file=sys.stderr)
+    if plots:
+        _write_plots(chosen, fits, data, by, plots)
+
+
+def _classes(names: str) -> dict[str, Any]:
+    return {name: built_in(name, ESTIMATORS, "estimator") for name in re.split(r"\s*,\s*", names)}
+
+
+def _with_results(data: "pd.DataFrame", fits: Fits, several: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    pieces: dict[str, list[pd.DataFrame]] = {}
+    for (name, _), fit in fits.items():
+        if fit.rows is not None:
+            pieces.setdefault(name, []).append(fit.rows)
+    if not pieces:
+        raise OptionError("This estimator has no row-level results for --out to write.")
+    for name, groups in pieces.items():
+        for label, values in pd.concat(groups).items():
+            label = f"{label}_{name}".replace("-", "_") if several else label
+            while label in data.columns:  # never replace a column of the user's
+                label = f"{label}_hat"
+            data = data.assign(**{label: values})
+    return data
+
+
+def _write_plots(
+    chosen: dict[str, Any], fits: Fits, data: "pd.DataFrame", by: str | None, folder: Path
+) -> None:
+    from firmlab.estimators.groups import split_by
+    from firmlab.reporting.families import fit_exhibits
+    from firmlab.reporting.page import figure_bytes
+
+    samples = dict(split_by(data, by)) if by else {"": data}
+    for (name, group), fit in fits.items():
+        exhibits = fit_exhibits(chosen[name], fit, samples[group])
+        if not exhibits:
+            warn(f"{name} has no figures for --plots to write.")
+        for exhibit in exhibits:
+            folder.mkdir(parents=True, exist_ok=True)
+            stem = "-".join(filter(None, (name, re.sub(r"[^\w.]", "_", group), exhibit.name)))
+            for kind in ("png", "pdf"):
+                (folder / f"{stem}.{kind}").write_bytes(figure_bytes(exhibit.figure, kind))
+            print(f"Wrote {folder / stem}.png: {exhibit.title}. {exhibit.caption}", file=sys.stderr)

@@ -31,10 +31,14 @@ def numeric(data: pd.DataFrame, name: str) -> NDArray[np.float64]:
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy())
     if bad.size:
+        # Among decimal commas every cell fails, so point at one that is no number in any style.
+        words = cells.iloc[bad].astype(str).str.contains(r"[^\d\s.,+-]|^\D*$").to_numpy(dtype=bool)
+        bad = bad[words] if words.any() else bad
         others = f" (and {bad.size - 1:,} more such cells)" if bad.size > 1 else ""
         raise DataError(
             f"Column '{name}' has '{cells.iloc[bad[0]]}' in data row {bad[0] + 1}{others}, which "
-            "is not a finite number. Correct it, or leave the cell empty if it is missing."
+            "is not a finite number. Correct it or, if it marks a missing value, empty the cell or "
+            "name it with --missing."
         )
     return values
 

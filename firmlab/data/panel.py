@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from firmlab.data.columns import column, numeric
+from firmlab.data.years import calendar_years
 from firmlab.errors import DataError
 
 Floats = NDArray[np.float64]
@@ -29,7 +30,7 @@ class Panel:
     @classmethod
     def from_frame(cls, data: pd.DataFrame, firm: str, year: str, names: Iterable[str]) -> Self:
         """Check and sort `data`, keeping the numeric columns in `names`."""
-        firms, years = column(data, firm), _calendar_years(data, year)
+        firms, years = column(data, firm), calendar_years(data, year)
         values = {name: numeric(data, name) for name in names}
         codes = firm_codes(firms)
         rows = np.flatnonzero((codes >= 0) & ~np.isnan(years))
@@ -144,17 +145,3 @@ def firm_codes(firms: pd.Series) -> Integers:
 
 def _renumber(sorted_codes: Integers) -> Integers:
     return np.concatenate(([0], np.cumsum(np.diff(sorted_codes) != 0)))
-
-
-def _calendar_years(data: pd.DataFrame, name: str) -> Floats:
-    cells = column(data, name)
-    if pd.api.types.is_datetime64_any_dtype(cells) or isinstance(cells.dtype, pd.PeriodDtype):
-        return np.where(cells.isna(), np.nan, cells.dt.year.to_numpy(dtype=float))
-    years = numeric(data, name)
-    fractional = np.flatnonzero(np.abs(years - np.round(years)) > 0)
-    if fractional.size:
-        raise DataError(
-            f"Column '{name}' has {years[fractional[0]]} in data row {fractional[0] + 1}. "
-            "Years must be whole numbers or dates."
-        )
-    return years

@@ -125,13 +125,14 @@ def plain(value: Any) -> Any:
     return value
 
 
-def _number_text(number: float) -> str:
+def number_text(number: float) -> str:
+    """Four decimals, or an exponent where those would hide the number."""
     return f"{number:.4f}" if 1e-3 <= abs(number) < 1e7 or number == 0 else f"{number:.3e}"
 
 
 def _table_text(table: pd.DataFrame) -> str:
     labelled = not isinstance(table.index, pd.RangeIndex)
-    return str(table.to_string(float_format=_number_text, na_rep="", index=labelled, col_space=10))
+    return str(table.to_string(float_format=number_text, na_rep="", index=labelled, col_space=10))
 
 
 def _value_text(value: Any) -> str:

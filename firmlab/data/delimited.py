@@ -1,0 +1,133 @@
+"""Splitting CSV and TSV files into columns of text."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from firmlab.data.file_format import FileFormat
+from firmlab.data.header import ROWS_SEARCHED, find_header, is_footnote
+from firmlab.errors import DataError, warn
+
+_DELIMITERS = "\t;,|"
+_MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD_BYTES = 4_000_000
+
+
+def split(content: bytes, settings: FileFormat) -> tuple[list[str], list[pa.ChunkedArray], str]:
+    """The column names, each column's cells, and the delimiter."""
+    content = _as_utf8(content, settings.encoding)
+    lines = [line.decode(errors="ignore") for line in content[:_HEAD_BYTES].splitlines(True)]
+    lines = lines[: ROWS_SEARCHED + (settings.header_row or 0)]
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's own hint
+    delimiter = settings.delimiter or (declared[1] if declared else _detect_delimiter(lines))
+
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    try:
+        rows, ends = zip(*((row, reader.line_num) for row in reader), ([], 0), strict=True)
+    except csv.Error as problem:
+        raise DataError(f"Line {reader.line_num} cannot be split into cells: {problem}") from None
+    blanked = [[] if row and row[0].startswith("# ") else row for row in rows]
+    header = find_header(rows if settings.header_row else blanked, settings.header_row)
+    start = sum(map(len, content[:_HEAD_BYTES].splitlines(True)[: ends[header]]))
+    names = list(rows[header])
+    # Some programs end each row of data, but not the header, with a delimiter.
+    below = [row for row in rows[header + 1 :] if len(row) > 1]
+    if below and all(len(row) == len(names) + 1 and not row[-1].strip() for row in below):
+        names.append("")
+    if not content[start : start + _HEAD_BYTES].strip():
+        raise DataError("The file has column names but no rows of data.")
+    if delimiter != " " and any(f'{delimiter} "' in line for line in lines):
+        content = content[:start] + content[start:].replace(
+            f'{delimiter} "'.encode(), f'{delimiter}"'.encode()
+        )
+    body = pa.py_buffer(content)[start:]
+    return names, _read_body(body, len(names), delimiter, ends[header]), delimiter
+
+
+def _read_body(body: pa.Buffer, width: int, delimiter: str, skipped: int) -> list[pa.ChunkedArray]:
+    ragged = []
+
+    def judge(row: arrow_csv.InvalidRow) -> str:
+        cells = next(csv.reader([row.text[:10_000].replace("\r", " ")], delimiter=delimiter))
+        if not "".join(cells).strip() or row.text.startswith("#") or is_footnote(cells):
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    positions = [str(position) for position in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(body),
+            arrow_csv.ReadOptions(column_names=positions, use_threads=False),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=judge,
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(positions, pa.string())),
+        )
+    except pa.ArrowInvalid as problem:
+        if not ragged:
+            raise DataError(f"The rows cannot be split; is a quote left open? {problem}") from None
+        row = ragged[0]
+        raise DataError(
+            f"Line {skipped + row.number} has {row.actual_columns} cells but the header has "
+            f"{width}: '{row.text[:80]}'. Mend that line, or set --delimiter or --header-row."
+        ) from None
+    return list(table.columns)
+
+
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:200]:  # UTF-16 without its mark
+        encoding = (
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        )
+    try:
+        if encoding or not content.isascii():
+            content = content.decode(encoding or "utf-8").encode()
+    except UnicodeDecodeError as problem:
+        if encoding:
+            raise DataError(
+                f"The file is not {encoding} text (byte {problem.start:,}). Set --encoding."
+            ) from None
+        # Code pages agree on digits and punctuation, so the guess cannot change a number.
+        warn(
+            "The file is not UTF-8, so it was read as Windows-1252. Numbers are not affected; if "
+            "accented names look wrong, set --encoding."
+        )
+        content = codecs.charmap_decode(content, "strict", _windows_1252())[0].encode()
+    if b"\0" in content:
+        raise DataError("The file is not text. Save it as CSV, Stata, Excel or Parquet.")
+    return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end of file
+
+
+def _windows_1252() -> str:
+    """With its five unassigned bytes kept, so that different labels stay different."""
+    return "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
+
+
+def _detect_delimiter(lines: list[str]) -> str:
+    """The one that cuts the most lines into the same number of cells."""
+
+    def agreement(delimiter: str) -> int:
+        rows = csv.reader(io.StringIO("".join(lines), newline=""), delimiter=delimiter)
+        try:
+            widths = Counter(len(row) for row in itertools.islice(rows, len(lines)) if len(row) > 1)
+        except csv.Error:
+            return 0
+        return max(widths.values(), default=0)
+
+    return max(_DELIMITERS, key=agreement) if any(map(agreement, _DELIMITERS)) else ","

@@ -1,0 +1,1 @@
+"""Estimators that solve a model inside their objective."""
