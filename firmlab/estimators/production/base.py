@@ -16,6 +16,10 @@ from firmlab.estimators.production.sample import Sample
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option
 
+DEGREE_HELP = "Degree of the polynomial in the proxy and capital."
+MARKOV_HELP = "Degree of productivity's law of motion; 1 is AR(1)."
+PROXY_HELP = "Which choice reveals productivity; the option of that name gives its column."
+
 _LARGEST_LOG = 50.0  # e^50 is past any firm's accounts in any currency
 _FEW_FIRMS = 30
 
@@ -64,9 +68,11 @@ class ProductionEstimator(Bootstrapped):
         """Output, labour, capital and controls, with the further `roles`.
 
         These may be `investment` (log investment, or else capital growth), `materials`, `wealth`,
-        `capital_next` and `wealth_next`. They keep their NaNs: see `Sample.complete`.
+        `capital_next`, `wealth_next` and `survives`. They keep their NaNs: see `Sample.complete`.
         """
         roles = set(roles)
+        survival = "survives" in roles
+        roles.discard("survives")
         growth = "investment" in roles and self.investment is None
         if growth:
             roles = roles - {"investment"} | {"capital_next"}
@@ -101,6 +107,9 @@ class ProductionEstimator(Bootstrapped):
             columns["investment"] = columns["capital_next"] - columns["capital"]
             labels["investment"] = f"the growth of {self.capital}"
             why_missing["investment"] = why_missing["capital_next"]
+        if survival:  # a gap is not an exit, and nothing is known beyond the panel's last year
+            seen_again = np.append(np.diff(raw.firm) == 0, False)
+            columns["survives"] = np.where(raw.year < raw.year.max(), seen_again, np.nan)
 
         panel = Panel(raw.firm, raw.year, raw.source_row, columns, raw.dropped)
         sample = Sample(panel, self.labor, self.controls, labels, why_missing, self.year_effects)

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from firmlab.errors import EstimationError
+from firmlab.estimators.inference import cluster_cov, wald_test
 from firmlab.estimators.production.linear import Design, LinearFit, decorrelate, regress
 from firmlab.estimators.production.sample import Sample
 from firmlab.numerics.arrays import FloatArray
@@ -12,7 +14,7 @@ from firmlab.numerics.polynomial import Polynomial
 
 
 class FirstStage:
-    """Output on a polynomial in `roles`, year effects, and the labour inputs and controls.
+    """Output on a polynomial in `roles`, year effects, and the other labour and controls.
 
     With an `instrument`, the terms in the last role are instrumented by the same terms in that
     one. `highest_power` caps the last role's exponent, and `last_degree` its terms' total degree.
@@ -44,7 +46,9 @@ class FirstStage:
         swapped = standardised([*roles[:-1], instrument]) if instrument else []
 
         # Centring keeps the Gram matrix well conditioned whatever the units.
-        linear = np.vstack([sample.labor.T, sample.controls.T, sample["output"]]).T
+        free = [f"labor:{name}" for name in sample.labor_names if f"labor:{name}" not in roles]
+        free += [f"control:{name}" for name in sample.control_names]
+        linear = np.array([sample[role] for role in (*free, "output")]).T
         linear = linear - linear.mean(axis=0)
         year, years = sample.panel.year, sample.effect_years()
 
@@ -57,8 +61,8 @@ class FirstStage:
 
         self.design = Design(len(sample), groups)
         columns = np.arange(self.design.width - 1)
-        names = (*sample.labor_names, *sample.control_names)
-        self.terms, self.linear = columns[: len(terms)], columns[-len(names) :]
+        names = [sample.labels[role] for role in free]
+        self.terms, self.linear = columns[: len(terms)], columns[len(columns) - len(names) :]
         self.excluded = len(terms) + np.arange(len(self.last_terms) if swapped else 0)
         self.regressors = np.delete(columns, self.excluded)
         self.instruments = np.delete(columns, self.last_terms) if swapped else None
@@ -72,3 +76,20 @@ class FirstStage:
         coefficients = np.zeros(self.design.width)
         coefficients[self.terms] = fit.coefficients[self.terms]
         return self.design.times(coefficients)
+
+
+def wealth_test(sample: Sample, proxy: str, degree: int) -> dict[str, float]:
+    """Test that wealth adds nothing to a first stage in capital and the proxy.
+
+    Only wealth, its square and its products with the other two are added: a clustered Wald test
+    of dozens of high powers rejects far too often.
+    """
+    roles = ("capital", proxy, "wealth")
+    sample = sample.complete(roles)
+    stage = FirstStage(sample, roles, degree, last_degree=2)
+    fit = stage.fit()
+    tested = stage.last_terms[fit.response[stage.last_terms].any(axis=1)]  # less any redundant
+    if not 0 < len(tested) < sample.panel.n_firms - 1:
+        raise EstimationError("The test of wealth needs more firms, or more variation in wealth.")
+    influence = fit.influence(stage.design, np.eye(stage.design.width)[:, tested])
+    return wald_test(fit.coefficients[tested], cluster_cov(influence, sample.panel.firm))

@@ -43,8 +43,8 @@ class Design:
         return product.T
 
     def cross(self, values: FloatArray) -> FloatArray:
-        """X' times a vector with one value for each row."""
-        return np.sum([values[part] @ block for part, block in self._blocks()], axis=0)
+        """`values @ X`, for values whose last axis runs over the rows."""
+        return np.sum([values[..., part] @ block for part, block in self._blocks()], axis=0)
 
     def _blocks(self) -> Iterator[tuple[slice, FloatArray]]:
         for number, part in enumerate(self._slices):
@@ -63,6 +63,7 @@ class LinearFit:
     residuals: FloatArray
     response: FloatArray  # maps X'e to the error in the coefficients
     gram: FloatArray
+    instrument_f: float  # Cragg and Donald's statistic; infinite for least squares
 
     def influence(self, design: Design, combinations: FloatArray) -> FloatArray:
         """Each row's part in the error of `combinations.T @ coefficients`."""
@@ -94,6 +95,7 @@ def regress(
                 f"'{name}' is constant, or collinear with the other inputs, controls and proxy "
                 "terms, so its coefficient is not identified. It needs variation of its own."
             )
+    strength = np.inf
     if instruments is None:
         response = basis @ basis.T
     else:
@@ -107,6 +109,9 @@ def regress(
                 "identify the coefficients. Try a lower degree."
             )
         response = basis @ (right.T / correlations) @ (instrument_basis @ left).T
+        explained, excluded = correlations[-1] ** 2, np.setdiff1d(instruments, regressors)
+        odds = explained / max(1 - explained, _REDUNDANT)
+        strength = float(odds * (design.rows - len(instruments)) / len(excluded))
 
     outcome = np.zeros(design.width)
     outcome[-1] = 1.0
@@ -116,7 +121,7 @@ def regress(
         # A Gram matrix squares the condition number. One more pass wins the lost digits back.
         coefficients += response @ design.cross(residuals * (1 if weights is None else weights))
         residuals = design.times(outcome - coefficients)
-    return LinearFit(coefficients, residuals, response, gram)
+    return LinearFit(coefficients, residuals, response, gram, strength)
 
 
 def orthonormal(gram: FloatArray, columns: IntArray) -> tuple[FloatArray, FloatArray]:

@@ -5,7 +5,7 @@ monomials in (phi, k) whose weights depend on b alone. So one pass over the rows
 matrix, from which the objective follows for any b at a cost that does not grow with the data.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from math import comb
@@ -23,6 +23,7 @@ _TAIL = 0.02 * 1.5 ** np.arange(1, 14).astype(float)
 _SCAN = np.concatenate(
     [-0.3 - np.cumsum(_TAIL)[::-1], np.arange(-15, 66) / 50, 1.3 + np.cumsum(_TAIL)]
 )
+_CHI_SQUARED_95 = 3.84
 _ZOOM = np.linspace(0, 1, 13)
 _CAPITAL, _ERROR, _OUTPUT = -3, -2, -1  # the design's last columns
 
@@ -61,8 +62,8 @@ class _Profile(NamedTuple):
 class MarkovStage:
     """Fit net output = b capital + g(last year's productivity) + error, with g a polynomial.
 
-    `shifters` gives further regressors for a slice of the pairs. With `instruments`, a polynomial
-    in them of g's degree instruments the equation; otherwise it is fitted by least squares.
+    `shifters` gives further regressors for a slice of the pairs. Given `instruments` for such a
+    slice, a constant among them, the fit is by nonlinear two-stage least squares.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class MarkovStage:
         pairs: Pairs,
         degree: int,
         shifters: Callable[[slice], NDArray[Any]],
-        instruments: Sequence[FloatArray] = (),
+        instruments: Callable[[slice], FloatArray] | None = None,
         weights: FloatArray | None = None,
     ) -> None:
         lagged = {"last year's capital": pairs.last_capital, "the fitted proxy": pairs.last_phi}
@@ -84,15 +85,14 @@ class MarkovStage:
             variables += decorrelate({"the chance of survival": pairs.survival})
             self._survival_scale = pairs.survival.std()
         self._polynomial, expansion = _monomials(len(variables), degree)
-        instrument_terms = _monomials(len(instruments), degree)[0] if instruments else None
         capital = pairs.capital - pairs.capital.mean()
         net_output = pairs.net_output - pairs.net_output.mean()
 
         def groups(part: slice) -> list[NDArray[Any]]:
             blocks = [self._polynomial.basis([variable[part] for variable in variables])]
             blocks.append(shifters(part))
-            if instrument_terms:
-                blocks.append(instrument_terms.basis([column[part] for column in instruments]))
+            if instruments:
+                blocks.append(instruments(part))
             return [*blocks, capital[part], pairs.output_error[part], net_output[part]]
 
         self._design = Design(count, groups)
@@ -113,9 +113,9 @@ class MarkovStage:
                 f"second stage's {self._expansion.shape[2] + 1} coefficients."
             )
 
-        self._projection = None
-        if instrument_terms:
-            first = width - 3 - len(instrument_terms.terms)
+        self._projection, self._mean_products = None, gram / gram[0, 0]
+        if instruments:
+            first = width - 3 - instruments(slice(0, 1)).shape[1]
             basis, _ = orthonormal(gram, np.append(np.arange(first, width - 3), shifter_columns))
             self._projection = basis @ (basis.T @ gram)
             gram = gram @ self._projection
@@ -143,6 +143,15 @@ class MarkovStage:
             elasticities * moments[_CAPITAL, _CAPITAL] - 2 * moments[_CAPITAL, _OUTPUT]
         )
         return total - (law[..., 0] * (with_output + with_error)).sum(axis=1)
+
+    def close_rivals(self) -> list[float]:
+        """The other minima that a test at 5% on the rise in the objective would not reject."""
+        if len(self.minima) == 1:
+            return []
+        unit = np.eye(len(self._moments))
+        residual = self._profile(unit[_OUTPUT], unit[_CAPITAL]).residual
+        margin = _CHI_SQUARED_95 * (residual @ self._mean_products @ residual)
+        return [at for at, objective in self.minima[1:] if objective - self.objective < margin]
 
     def sensitivity(self) -> Sensitivity:
         """Differentiate the first-order condition, without assuming that the model is right.

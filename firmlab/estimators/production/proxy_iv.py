@@ -1,11 +1,13 @@
 """Proxy-IV: two noisy signs of productivity, one instrumenting the other."""
 
-from typing import Literal
+from typing import Any, Literal
 
+from firmlab.errors import OptionError
+from firmlab.estimators.production.base import DEGREE_HELP, MARKOV_HELP
 from firmlab.estimators.production.first_stage import FirstStage
-from firmlab.estimators.production.proxy import DEGREE_HELP, MARKOV_HELP, ProxyEstimator
+from firmlab.estimators.production.proxy import ProxyEstimator
 from firmlab.estimators.production.sample import Sample
-from firmlab.estimators.production.two_stage import TwoStages
+from firmlab.estimators.production.two_stage import TwoStageFit, TwoStages
 from firmlab.options import option
 
 
@@ -27,6 +29,17 @@ class ProxyIV(ProxyEstimator):
     second_stage: Literal["iv", "least-squares"] = option(
         "iv", "The paper prints least squares, which is inconsistent under policy shocks."
     )
+    instrument_degree: int = option(
+        3, "Degree of the second stage's instruments.", at_least=1, at_most=6
+    )
+
+    def _validate(self) -> None:
+        super()._validate()
+        if self.second_stage == "iv" and self.instrument_degree < self.markov_degree:
+            raise OptionError("instrument_degree must be at least markov_degree.")
+
+    def _checks(self, stages: TwoStages, fit: TwoStageFit) -> dict[str, Any]:
+        return {"instrument_f": fit.first.instrument_f}
 
     def _stages(self, sample: Sample, used: Sample) -> TwoStages:
         first = FirstStage(
@@ -36,4 +49,11 @@ class ProxyIV(ProxyEstimator):
             instrument="investment",
             highest_power=1 if self.first_stage == "linear" else None,
         )
-        return TwoStages(sample, used, first, self.markov_degree, self.second_stage)
+        return TwoStages(
+            sample,
+            used,
+            first,
+            self.markov_degree,
+            self.second_stage,
+            instrument_degree=self.instrument_degree,
+        )

@@ -61,10 +61,20 @@ class Sample:
         """Year effects for `rows`, to go beside a constant. No columns unless they are wanted."""
         return (self.panel.year[rows, None] == self.effect_years(rows)).astype(float)
 
-    def pairs(self) -> tuple[IntArray, IntArray]:
-        """The rows that follow a row of the same firm by one calendar year, and those rows."""
+    def pairs(
+        self, last_year: BoolArray | None = None, this_year: BoolArray | None = None
+    ) -> tuple[IntArray, IntArray]:
+        """The rows that follow a row of the same firm by one calendar year, and those rows.
+
+        The masks say which rows may serve as each of the two.
+        """
         before = self.panel.row_after(-1)
-        now = np.flatnonzero(before >= 0)
+        usable = before >= 0
+        if last_year is not None:
+            usable &= last_year[before]
+        if this_year is not None:
+            usable &= this_year
+        now = np.flatnonzero(usable)
         if not now.size:
             raise DataError(
                 "The panel is too short: no firm has usable rows in two consecutive years, "
@@ -85,6 +95,10 @@ class Sample:
         for role in roles:
             panel = panel.keep(~np.isnan(panel[role]), self.why_missing[role])
         return self if panel is self.panel else replace(self, panel=panel)
+
+    def keep(self, mask: BoolArray, reason: str) -> Self:
+        """The rows where `mask` holds; the others are counted as dropped for `reason`."""
+        return replace(self, panel=self.panel.keep(mask, reason))
 
     def resample(self, copies: IntArray) -> Self:
         """A bootstrap sample with `copies[f]` copies of firm f."""

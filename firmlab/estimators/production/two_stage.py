@@ -1,18 +1,19 @@
 """The two stages joined: which rows enter each, and how errors pass from one to the other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from firmlab.errors import DataError
-from firmlab.estimators.inference import cluster_cov, sum_by_firm
+from firmlab.estimators.inference import cluster_cov
 from firmlab.estimators.production.first_stage import FirstStage
 from firmlab.estimators.production.linear import LinearFit, decorrelate
 from firmlab.estimators.production.markov import MarkovStage, Pairs
 from firmlab.estimators.production.sample import Sample
+from firmlab.estimators.production.survival import Survival, SurvivalFit
 from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.numerics.polynomial import Polynomial
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class TwoStageFit:
     params: FloatArray  # in the order of `Sample.names`
     first: LinearFit
     second: MarkovStage
+    survival: SurvivalFit | None
 
 
 class TwoStages:
@@ -36,35 +38,36 @@ class TwoStages:
         first: FirstStage,
         markov_degree: int,
         method: Literal["prodest", "least-squares", "iv"],
+        *,
+        survival: Survival | None = None,
+        instrument_degree: int = 1,
     ) -> None:
         self.sample, self.used, self.first, self._degree = sample, used, first, markov_degree
-        self._nets_error = method == "prodest"
+        self._nets_error, self._survival = method == "prodest", survival
         # Each row's place in the first stage, or -1.
         place = np.full(sample.panel.source_row.max() + 1, -1)
         place[used.panel.source_row] = np.arange(len(used))
         self._place = place[sample.panel.source_row]
-        now, before = sample.pairs()
-        seen = self._place[before] >= 0
-        if not seen.any():
-            raise DataError(
-                "The panel is too short: no row with a proxy is followed by the same firm's next "
-                "year, which the second stage needs."
-            )
-        self._now, self._before = now[seen], self._place[before[seen]]
+        self._now, before = sample.pairs(last_year=self._place >= 0)
+        self._before = self._place[before]
         self._firm = sample.panel.firm[self._place >= 0]
         self._free = np.vstack([sample.labor.T, sample.controls.T]).take(self._now, axis=1).T
         self._output, self._capital = sample["output"][self._now], sample["capital"][self._now]
         self._last_capital = used["capital"][self._before]
         self._year, self._years = sample.panel.year[self._now], sample.effect_years(self._now)
-        self._instruments: Sequence[FloatArray] = ()
-        if method == "iv":
-            self._instruments = decorrelate(
-                {
-                    "last year's capital": self._last_capital,
-                    "last year's wealth": used["wealth"][self._before],
-                    "this year's capital": self._capital,
-                }
-            )
+        self._instruments = self._states(instrument_degree) if method == "iv" else None
+
+    def _states(self, degree: int) -> Callable[[slice], FloatArray]:
+        """A polynomial in what is known before this year's innovation and last year's shock."""
+        variables = decorrelate(
+            {
+                "last year's capital": self._last_capital,
+                "last year's wealth": self.used["wealth"][self._before],
+                "this year's capital": self._capital,
+            }
+        )
+        polynomial = Polynomial.around(variables, degree)
+        return lambda part: polynomial.basis([variable[part] for variable in variables])
 
     def fit(self, copies: IntArray | None = None) -> TwoStageFit:
         """Both stages, with `copies[f]` copies of firm f."""
@@ -74,12 +77,14 @@ class TwoStages:
         error = np.zeros(len(self._now))
         if self._nets_error:
             error = np.append(first.residuals, 0.0)[self._place[self._now]]
+        survival = self._survival.fit(weights) if self._survival else None
         pairs = Pairs(
             net_output=self._output - self._free @ slopes,
             output_error=error,
             capital=self._capital,
             last_phi=self.first.polynomial_part(first)[self._before],
             last_capital=self._last_capital,
+            survival=survival.chance[self._before] if survival else None,
         )
         second = MarkovStage(
             pairs,
@@ -90,7 +95,7 @@ class TwoStages:
         )
         labor = len(self.sample.labor_names)
         params = np.concatenate([slopes[:labor], [second.elasticity], slopes[labor:]])
-        return TwoStageFit(params, first, second)
+        return TwoStageFit(params, first, second, survival)
 
     def cov(self, fit: TwoStageFit) -> FloatArray:
         """The firm-clustered covariance of both stages' estimating equations together."""
@@ -110,7 +115,11 @@ class TwoStages:
         combinations = np.insert(np.eye(design.width)[:, linear], labor, carried, axis=1)
         influence = fit.first.influence(design, combinations)
         influence[self._before, labor] += moves.weight
-        return cluster_cov(sum_by_firm(influence, self.used.panel.firm))
+        if self._survival and fit.survival:
+            by_row = np.zeros(design.rows)
+            by_row[self._before] = moves.survival
+            influence[:, labor] += self._survival.influence(fit.survival, by_row)
+        return cluster_cov(influence, self._firm)
 
     def output_error(self, fit: TwoStageFit) -> FloatArray:
         """The first-stage residual on each row of the sample, NaN where there is no proxy."""
@@ -119,6 +128,7 @@ class TwoStages:
     def diagnostics(self, fit: TwoStageFit) -> dict[str, Any]:
         return {
             "second_stage_rows": len(self._now),
+            **({"exits": self._survival.exits} if self._survival else {}),
             "objective": fit.second.objective,
             "rival_minima": [
                 {"capital": elasticity, "objective": objective}

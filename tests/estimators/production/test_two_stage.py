@@ -79,7 +79,7 @@ def test_proxy_iv_matches_plain_instrumental_variables(ragged, first_stage, seco
     instruments = np.column_stack([ragged.labor, terms(ragged.capital_next)])
     slopes = np.linalg.solve(instruments.T @ regressors, instruments.T @ ragged.output)
     pairs = with_lags(ragged.assign(phi=regressors[:, 1:] @ slopes[1:]))
-    states = powers([pairs.capital, pairs.capital_lag, pairs.wealth_lag], 1)
+    states = powers([pairs.capital, pairs.capital_lag, pairs.wealth_lag], 3)
 
     def objective(elasticity):
         target = pairs.output - slopes[0] * pairs.labor - elasticity * pairs.capital
@@ -109,12 +109,13 @@ def test_least_squares_matches_statsmodels(ragged):
     [
         OlleyPakes(degree=2, controls="exporter"),
         ProxyWealth(degree=2, markov_degree=1, year_effects=True, second_stage="least-squares"),
+        OlleyPakes(degree=2, markov_degree=2, exit_correction=True, year_effects=True),
         ProxyIV(degree=2, labor="labor,skilled"),
         ProxyIV(degree=1, markov_degree=2, year_effects=True),
     ],
 )
 def test_analytic_errors_are_the_derivatives_in_each_firms_weight(ragged, estimator):
-    sample = estimator._sample(ragged, estimator._roles)
+    sample = estimator._sample(ragged, [*estimator._roles, "survives"])
     stages = estimator._stages(sample, sample.complete(estimator._roles))
     firms, centre = sample.panel.n_firms, stages.fit().params
     moves = np.array([stages.fit(1 + 0.01 * unit).params - centre for unit in np.eye(firms)]) / 0.01

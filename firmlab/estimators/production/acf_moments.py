@@ -1,0 +1,143 @@
+"""The moment conditions of Ackerberg, Caves and Frazer, and the errors of their root."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass
+from math import factorial, prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmlab.errors import EstimationError
+from firmlab.estimators.production.linear import Design, orthonormal, regress
+from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.numerics.polynomial import Polynomial
+
+
+@dataclass(frozen=True)
+class Lagged:
+    """One row for each firm-year with a first-stage fit in both it and the year before."""
+
+    now: FloatArray  # the first-stage polynomial, then the technology's terms
+    before: FloatArray
+    instruments: FloatArray
+    year: IntArray
+    years: IntArray  # those with a dummy
+
+    def dummies(self, part: slice) -> NDArray[Any]:
+        return self.year[part, None] == self.years
+
+
+class Moments:
+    """The instruments' covariance with productivity's innovation, for any coefficients.
+
+    Last year's productivity is linear in `before`, so its powers are combinations of monomials in
+    those columns. Their Gram matrix, found once, gives the moments without returning to the rows.
+    """
+
+    def __init__(self, rows: Lagged, degree: int, weights: FloatArray | None = None) -> None:
+        count, size = rows.before.shape
+        if count <= degree + size + len(rows.years):
+            raise EstimationError(
+                f"The panel is too short: {count:,} pairs of consecutive years cannot fit the "
+                "second stage."
+            )
+        # Uncorrelated columns keep the sixth moments well conditioned.
+        spread, axes = np.linalg.eigh(np.cov(rows.before, rowvar=False))
+        spread = np.sqrt(np.maximum(spread, 1e-12 * spread[-1]))
+        variables = (axes / spread).T @ (rows.before - rows.before.mean(axis=0)).T
+        self._loadings = axes * spread
+        polynomial = Polynomial.around(list(variables), degree)
+        terms = polynomial.terms[1:]
+        self._factors = np.array([term + (size,) * (degree - len(term)) for term in terms]).T
+        self._multinomial = np.array(
+            [factorial(len(term)) / prod(map(factorial, Counter(term).values())) for term in terms]
+        )
+        self._edges = np.searchsorted([len(term) for term in terms], np.arange(1, degree + 2))
+
+        def groups(part: slice) -> list[NDArray[Any]]:
+            basis = polynomial.basis(list(variables[:, part]))
+            return [rows.dummies(part), basis, rows.now[part], rows.instruments[part]]
+
+        gram = Design(count, groups).gram(weights) / count
+        intercepts = len(rows.years) + 1
+        effects = gram @ orthonormal(gram, np.arange(intercepts))[0]
+        gram = (gram - effects @ effects.T)[intercepts:, intercepts:]
+        first = len(terms) + size
+        instruments, _ = orthonormal(gram, np.arange(first, len(gram)))
+        if instruments.shape[1] < size - 1:
+            raise EstimationError(
+                "The instruments, last year's labour and this year's capital, are collinear."
+            )
+        self._gram = np.hstack([gram[:first, :first], gram[:first] @ instruments])
+
+    def __call__(self, coefficients: FloatArray) -> FloatArray:
+        """One row of moments for each row of coefficients, in orthonormal instruments."""
+        ones = np.ones((len(coefficients), 1))
+        productivity = np.hstack([ones, -coefficients])
+        direction = productivity @ self._loadings
+        direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+        powers = self._multinomial * np.hstack([direction, ones])[:, self._factors].prod(axis=1)
+        # The series are each power of last year's productivity, and then this year's.
+        weights = np.hstack([powers, productivity])
+        edges = [*self._edges, weights.shape[1]]
+        products = np.stack(
+            [weights[:, a:b] @ self._gram[a:b] for a, b in itertools.pairwise(edges)], axis=1
+        )
+        series = np.add.reduceat(products[..., : edges[-1]] * weights[:, None], edges[:-1], axis=2)
+        with_instruments = products[..., edges[-1] :]
+        try:
+            law = np.linalg.solve(series[:, :-1, :-1], series[:, :-1, -1:])
+        except np.linalg.LinAlgError:
+            raise EstimationError(
+                "The powers of last year's productivity are collinear. Lower markov_degree."
+            ) from None
+        return with_instruments[:, -1] - (law * with_instruments[:, :-1]).sum(axis=1)
+
+
+def sensitivity(
+    rows: Lagged, degree: int, root: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """How each pair moves the root: by its weight, and by this and last year's first-stage fit."""
+    design, polynomial = _law_of_motion(rows, degree, root)
+    gram, regressors = design.gram(), degree + 1 + len(rows.years)
+    basis, _ = orthonormal(gram, np.arange(regressors))
+    # The instruments and this year's productivity, each net of the law of motion's regressors.
+    net = (np.eye(len(gram)) - basis @ basis.T @ gram)[:, regressors:]
+    slopes = np.zeros_like(net)
+    slopes[: degree + 1] = polynomial.derivative(0) @ net[: degree + 1]
+    values, moved = design.times(net), design.times(slopes)
+    instruments, innovation = values[:, :-1], values[:, -1:]
+    through_before = instruments * moved[:, -1:] + moved[:, :-1] * innovation
+    jacobian = instruments.T @ rows.now[:, 1:] + through_before.T @ rows.before[:, 1:]
+    response = np.linalg.inv(jacobian).T
+    return instruments * innovation @ response, instruments @ response, through_before @ response
+
+
+def unused_moment(rows: Lagged, degree: int, root: FloatArray, candidate: FloatArray) -> float:
+    """The squared t ratio of a valid but unused instrument in explaining the innovation.
+
+    It ranks roots. It is not a test, since it ignores that the root is estimated.
+    """
+    design, _ = _law_of_motion(rows, degree, root, candidate)
+    fit = regress(design, np.arange(design.width - 1), {})
+    variance = fit.response[-2, -2] * fit.residuals.var()
+    return float(fit.coefficients[-2] ** 2 / variance) if variance > 0 else 0.0
+
+
+def _law_of_motion(
+    rows: Lagged, degree: int, root: FloatArray, *further: FloatArray
+) -> tuple[Design, Polynomial]:
+    """Powers of last year's productivity, year effects, instruments, and this year's."""
+    productivity = np.append(1.0, -root)
+    before, columns = (
+        rows.before @ productivity,
+        [rows.instruments, *further, rows.now @ productivity],
+    )
+    polynomial = Polynomial.around([before], degree)
+
+    def groups(part: slice) -> list[NDArray[Any]]:
+        return [polynomial.basis([before[part]]), rows.dummies(part), *(x[part] for x in columns)]
+
+    return Design(len(before), groups), polynomial

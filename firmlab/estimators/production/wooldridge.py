@@ -1,0 +1,140 @@
+"""Wooldridge's (2009) one-step form of the proxy estimators."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from firmlab.errors import OptionError, warn
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.inference import cluster_cov
+from firmlab.estimators.production.base import DEGREE_HELP, PROXY_HELP, ProductionEstimator, report
+from firmlab.estimators.production.linear import Design, LinearFit, decorrelate, regress
+from firmlab.estimators.production.sample import Sample
+from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.numerics.polynomial import Polynomial
+from firmlab.options import option
+
+_UNPAIRED = "no usable row in the year before"
+_WEAK = 10.0  # Staiger and Stock's rule of thumb
+
+
+class Wooldridge(ProductionEstimator):
+    """Wooldridge: the proxy method in one step, with last year's labour as the instrument."""
+
+    proxy: Literal["materials", "investment"] = option("materials", PROXY_HELP)
+    degree: int = option(3, DEGREE_HELP, at_least=1, at_most=10)
+    form: Literal["iv", "stacked"] = option(
+        "iv",
+        "One equation in last year's proxy, or that stacked on this year's with common slopes, "
+        "which assumes that productivity is a random walk.",
+    )
+    covariance: Literal["cluster", "homoskedastic"] = option(
+        "cluster", "Cluster by firm, or assume independent errors as R's prodestROB does."
+    )
+
+    def _validate(self) -> None:
+        super()._validate()
+        if self.covariance == "homoskedastic" and (self.form == "stacked" or self.bootstrap):
+            raise OptionError("covariance 'homoskedastic' needs form 'iv' and no bootstrap.")
+
+    def fit(self, data: pd.DataFrame) -> Estimate:
+        """Estimate the elasticities and each row's productivity."""
+        sample = self._sample(data, [self.proxy])
+        system = _System(sample, self.proxy, self.degree, self.form == "stacked")
+        design, slopes, fit = system.design, system.slopes, system.fit()
+
+        def analytic() -> FloatArray:
+            return cluster_cov(fit.influence(design, np.eye(design.width)[:, slopes]), system.firm)
+
+        def refit(copies: IntArray) -> FloatArray:
+            return system.fit(copies.astype(float)[system.firm]).coefficients[slopes]
+
+        cov, inference = self._covariance(system.used, analytic, refit)
+        if self.covariance == "homoskedastic":
+            variance = fit.residuals @ fit.residuals / (design.rows - len(system.regressors))
+            cov = variance * fit.response[slopes] @ fit.gram @ fit.response[slopes].T
+            inference = {"standard_errors": "analytic, homoskedastic"}
+        if fit.instrument_f < _WEAK:
+            warn(
+                f"Last year's labour is a weak instrument (F = {fit.instrument_f:.1f}), so the "
+                "estimates may be biased and their intervals too short."
+            )
+        params = fit.coefficients[slopes]
+        return report(
+            f"Wooldridge ({'stacked' if self.form == 'stacked' else 'one equation'})",
+            data,
+            sample,
+            params,
+            cov,
+            used=system.used,
+            output_error=system.output_error(params),
+            diagnostics={"instrument_f": fit.instrument_f, **inference},
+        )
+
+
+class _System:
+    """Output on the inputs and last year's proxy terms; if stacked, also on this year's."""
+
+    def __init__(self, sample: Sample, proxy: str, degree: int, stacked: bool) -> None:
+        self._sample, self._seen = sample, sample.has([proxy])
+        with_proxy = sample.complete([proxy])
+        now, before = sample.pairs(last_year=self._seen, this_year=self._seen if stacked else None)
+        paired = np.bincount(now, minlength=len(sample)) > 0
+        self.used = (
+            with_proxy.keep(paired[self._seen], _UNPAIRED)
+            if stacked
+            else sample.keep(paired, _UNPAIRED)
+        )
+
+        self._variables = np.full((2, len(sample)), np.nan)
+        self._variables[:, self._seen] = decorrelate(
+            {sample.labels[role]: with_proxy[role] for role in ("capital", proxy)}
+        )
+        self._polynomial = Polynomial.around(list(self._variables[:, self._seen]), degree)
+        values = np.vstack([sample.inputs.T, sample["output"]])
+        values -= values.mean(axis=1, keepdims=True)
+        labor, year, years = len(sample.labor_names), sample.panel.year, sample.effect_years(now)
+
+        equations = 1 + stacked
+        proxy_rows = np.concatenate([before, now][:equations])
+        equation = np.repeat(np.arange(equations), len(now))
+        now, before = np.tile(now, equations), np.tile(before, equations)
+        self.firm = np.tile(self.used.panel.firm, equations)
+
+        def groups(part: slice) -> list[NDArray[Any]]:
+            dummies, second = year[now[part], None] == years, equation[part, None] == 1
+            intercepts = [dummies, second, dummies & second] if stacked else [dummies]
+            lagged_labor = values[:labor, before[part]].T
+            return [
+                lagged_labor,
+                self._terms(proxy_rows[part]),
+                *intercepts,
+                values[:, now[part]].T,
+            ]
+
+        self.design = Design(len(now), groups)
+        columns = np.arange(self.design.width - 1)
+        self.slopes, self.regressors = columns[-len(sample.names) :], columns[labor:]
+        self._instruments = np.delete(columns, self.slopes[:labor])
+
+    def fit(self, weights: FloatArray | None = None) -> LinearFit:
+        named = dict(zip(self.slopes.tolist(), self._sample.names, strict=True))
+        return regress(self.design, self.regressors, named, self._instruments, weights)
+
+    def output_error(self, params: FloatArray) -> FloatArray:
+        """The part of the Solow residual that this year's capital and proxy do not explain."""
+        sample, rows = self._sample, np.flatnonzero(self._seen)
+        residual = (sample["output"] - sample.inputs @ params)[rows]
+        year, years = sample.panel.year[rows], sample.effect_years(rows)
+        design = Design(
+            len(rows),
+            lambda part: [self._terms(rows[part]), year[part, None] == years, residual[part]],
+        )
+        error = np.full(len(sample), np.nan)
+        error[rows] = regress(design, np.arange(design.width - 1), {}).residuals
+        return error
+
+    def _terms(self, rows: IntArray) -> FloatArray:
+        return self._polynomial.basis(list(self._variables[:, rows]))

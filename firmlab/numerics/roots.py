@@ -1,0 +1,61 @@
+"""Roots of a small system of equations, from many starts at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from firmlab.numerics.arrays import FloatArray
+
+_STEP = 1e-6
+_MAX_STEPS = 100
+_DISTINCT = 1e-5
+
+
+def find_roots(
+    equations: Callable[[FloatArray], FloatArray], starts: FloatArray, tolerance: float = 1e-10
+) -> tuple[FloatArray, float]:
+    """The distinct roots that Levenberg-Marquardt reaches, and the least sum of squares seen.
+
+    `equations` maps each row of points to a row of values; both should be of order one. The
+    starts move together, so one call serves them all, where scipy would make one for each.
+    """
+    size = starts.shape[1]
+    probes = np.vstack([np.zeros(size), _STEP * np.eye(size)])
+
+    def linearised(points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        values = equations((points[:, None] + probes).reshape(-1, size))
+        values = values.reshape(len(points), size + 1, -1)
+        return (
+            values[:, 0],
+            (values[:, 1:] - values[:, :1]) / _STEP,
+            (values[:, 0] ** 2).sum(axis=1),
+        )
+
+    points = starts.astype(float)
+    values, slopes, cost = linearised(points)
+    damping, least = np.full(len(points), 1e-4), np.inf
+    roots: list[FloatArray] = []
+    for _ in range(_MAX_STEPS):
+        normal = slopes @ slopes.transpose(0, 2, 1)
+        ridge = damping * np.trace(normal, axis1=1, axis2=2) + 1e-30
+        step = np.linalg.solve(
+            normal + ridge[:, None, None] * np.eye(size), slopes @ values[..., None]
+        )
+        trial = points - step[..., 0]
+        new_values, new_slopes, new_cost = linearised(trial)
+        better = new_cost < cost
+        # A start that crawls although it is barely damped has met a minimum that is not a root.
+        stalled = np.where(better, (new_cost > (1 - 1e-5) * cost), damping > 1e2)
+        points[better], values[better] = trial[better], new_values[better]
+        slopes[better], cost[better] = new_slopes[better], new_cost[better]
+        damping = np.where(better, np.maximum(damping / 10, 1e-15), damping * 10)
+        least, solved = float(np.fmin.reduce(cost, initial=least)), cost < tolerance**2
+        for point in points[solved]:
+            if all(np.abs(point - root).max() > _DISTINCT for root in roots):
+                roots.append(point)
+        going = ~(solved | stalled) & (np.abs(points).max(axis=1) < 1e2)
+        if not going.any():
+            break
+        points, values, slopes = points[going], values[going], slopes[going]
+        cost, damping = cost[going], damping[going]
+    return np.array(roots).reshape(-1, size), least
