@@ -27,6 +27,7 @@ from firmlab.numerics.roots import find_roots
 from firmlab.options import option
 
 _MAX_MONOMIALS = 2000
+_LARGE_MISFIT = 16.0  # a t ratio of four
 _PLAUSIBLE = (-0.1, 1.1)  # elasticities, with room for sampling error
 
 
@@ -79,11 +80,8 @@ class ACF(ProductionEstimator):
         roots, evidence = problem.ranked_roots(moments, rows)
         root, inputs = roots[0], problem.inputs
         params = np.append(root, first.coefficients[problem.first.linear])
-        if _distance_from_plausible(root[None, :inputs])[0] > 0:
-            warn(
-                "The root reported has an elasticity far outside 0 to 1. Last year's labour may "
-                "be a weak instrument here; see the table of roots, and compare other estimators."
-            )
+        misfit = float(evidence["misfit"][0])
+        _warn_of_doubts(root[:inputs], misfit)
         cov, inference = self._covariance(
             problem.used,
             lambda: problem.cov(first, rows, root),
@@ -103,6 +101,7 @@ class ACF(ProductionEstimator):
                 "dropped": dict(problem.used.panel.dropped),
                 "second_stage_rows": len(rows.now),
                 "objective": float((moments(root[None]) ** 2).sum()),
+                "misfit": misfit,
                 "rival_roots": len(roots) - 1,
                 **inference,
                 **returns_to_scale(params, cov, inputs),
@@ -252,6 +251,19 @@ class _Problem:
 
     def _technology(self, inputs: FloatArray) -> FloatArray:
         return np.column_stack([inputs[:, term].prod(axis=1) for term in self._terms])
+
+
+def _warn_of_doubts(elasticities: FloatArray, misfit: float) -> None:
+    if _distance_from_plausible(elasticities[None])[0] > 0:
+        warn(
+            "The root reported has an elasticity far outside 0 to 1. Last year's labour may be a "
+            "weak instrument here; compare other estimators."
+        )
+    elif misfit > _LARGE_MISFIT:
+        warn(
+            f"At the root reported, last year's capital predicts productivity's innovation "
+            f"(t = {misfit**0.5:.1f}). Either this is a false root or ACF's assumptions fail."
+        )
 
 
 def _distance_from_plausible(elasticities: FloatArray) -> FloatArray:

@@ -51,8 +51,3 @@ def ragged():
     panel["firm"] = "plant " + panel.firm.astype(str)
     kept = (random.random(len(panel)) > 0.1) & (panel.year <= last_year)
     return panel[kept].reset_index(drop=True)
-
-
-@pytest.fixture(scope="session")
-def chilean_columns():
-    return {"firm": "idvar", "year": "timevar", "output": "Y", "labor": "fX1,fX2", "capital": "sX"}

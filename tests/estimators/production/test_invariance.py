@@ -7,7 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firmlab.estimators import OLS, OlleyPakes, OlleyPakesWealth, ProxyIV, ProxyWealth
+from firmlab.estimators import (
+    ACF,
+    OLS,
+    LevinsohnPetrin,
+    OlleyPakes,
+    OlleyPakesWealth,
+    ProxyIV,
+    ProxyWealth,
+    Wooldridge,
+)
 
 ESTIMATORS = [
     OLS(year_effects=True),
@@ -15,8 +24,14 @@ ESTIMATORS = [
     OlleyPakesWealth(degree=4),
     ProxyWealth(markov_degree=1),
     ProxyIV(degree=2),
+    LevinsohnPetrin(exit_correction=True),
+    ACF(degree=2, controls="exporter"),
+    ACF(degree=2, technology="translog", markov_degree=1),
+    Wooldridge(labor="skilled", year_effects=True),
+    Wooldridge(labor="skilled", form="stacked"),
 ]
 each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
+pytestmark = pytest.mark.filterwarnings("ignore::firmlab.FirmlabWarning")
 few = settings(max_examples=6)
 seeds = st.integers(0, 2**32 - 1)
 

@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from firmlab import EstimationError, OptionError
+from firmlab.estimators import ACF
+from firmlab.estimators.production import acf
+from firmlab.models import FrictionlessFirm
+
+pytestmark = pytest.mark.filterwarnings("ignore::firmlab.FirmlabWarning")
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return FrictionlessFirm().solve().simulate(1500, 8, seed=1)
+
+
+@pytest.fixture(scope="module")
+def varied():
+    """Capital that varies much on its own, which a translog needs, with gaps and a control."""
+    firms = FrictionlessFirm(capital_sd=1.0, adjustment_cost=20).solve().simulate(3000, 10, seed=1)
+    random = np.random.default_rng(0)
+    firms["exporter"] = random.integers(2, size=len(firms))
+    firms["output"] += 0.2 * firms.exporter
+    return firms[random.random(len(firms)) > 0.05]
+
+
+def residual(values, regressors):
+    return values - regressors @ np.linalg.lstsq(regressors, values)[0]
+
+
+@pytest.mark.parametrize("technology", ["cobb-douglas", "translog"])
+def test_the_estimate_zeroes_the_moments_computed_row_by_row(varied, technology):
+    fit = ACF(technology=technology, controls="exporter", year_effects=True).fit(varied)
+    rows = varied.assign(z=fit.rows.productivity)
+    rows["z"] -= rows.year.map(year_effects(varied))
+    pairs = rows.merge(rows.assign(year=rows.year + 1), on=["firm", "year"], suffixes=("", "_lag"))
+    law = np.column_stack([np.vander(pairs.z_lag, 4), pd.get_dummies(pairs.year)])
+    innovation = residual(pairs.z, law)
+    instruments = [pairs.labor_lag, pairs.capital]
+    if technology == "translog":
+        instruments += [pairs.labor_lag**2, pairs.labor_lag * pairs.capital, pairs.capital**2]
+    assert max(abs(np.corrcoef(innovation, column)[0, 1]) for column in instruments) < 1e-7
+
+
+def year_effects(firms):
+    """The first stage's year effects, from a formula."""
+    import statsmodels.formula.api as smf
+
+    names = ["labor", "capital", "materials", "1"]
+    cubic = {"*".join(sorted((a, b, c))) for a in names for b in names for c in names} - {"1*1*1"}
+    formula = "output ~ 0 + C(year) + exporter + " + " + ".join(f"I({t})" for t in sorted(cubic))
+    params = smf.ols(formula, firms).fit().params
+    return {year: params[f"C(year)[{year}]"] for year in firms.year.unique()}
+
+
+@pytest.mark.parametrize("technology", ["cobb-douglas", "translog"])
+def test_analytic_errors_are_the_derivatives_in_each_firms_weight(varied, technology):
+    firms = varied[varied.firm <= 120]
+    estimator = ACF(technology=technology, degree=2, controls="exporter", year_effects=True)
+    fit = estimator.fit(firms)
+    problem = acf._Problem(estimator, estimator._sample(firms, ["materials"]))
+    root = fit.params.to_numpy()[:-1]
+    moves = [problem.refit(1 + 1e-3 * unit, root) - fit.params for unit in np.eye(120)]
+    expected = np.sqrt(np.square(moves).sum(axis=0) * 120 / 119) / 1e-3
+    np.testing.assert_allclose(fit.std_errors, expected, rtol=0.01)
+
+
+def test_the_true_root_is_chosen_and_the_known_false_one_reported(panel):
+    fit = ACF().fit(panel)
+    assert (abs(fit.params - [0.44, 0.43]) < 3 * fit.std_errors).all()
+    (roots,) = fit.tables.values()
+    assert fit.diagnostics["rival_roots"] == len(roots) - 1
+    false_root = ACF(start="1,0").fit(panel).params
+    np.testing.assert_allclose(false_root, [1, 0], atol=0.04)
+    assert np.isclose(roots[["labor", "capital"]], false_root, atol=1e-6).all(axis=1).any()
+    assert ACF(seed=5).fit(panel).params.equals(fit.params)
+
+
+def test_a_translog_technology_is_recovered(varied):
+    labor, capital = (varied[name] - varied[name].mean() for name in ("labor", "capital"))
+    curved = varied.assign(output=varied.output + 0.03 * labor**2 - 0.05 * labor * capital)
+    fit = ACF(technology="translog", controls="exporter").fit(curved)
+    truth = {"labor": 0.44, "capital": 0.43, "labor^2": 0.03, "labor*capital": -0.05}
+    truth = pd.Series(truth | {"capital^2": 0.0, "exporter": 0.2})
+    assert list(fit.params.index) == list(truth.index)
+    assert (abs(fit.params - truth) < 3 * fit.std_errors).all()
+    slope = fit.params[["labor", "labor^2", "labor*capital"]] @ np.array(
+        [np.ones(len(labor)), 2 * labor, capital]
+    )
+    np.testing.assert_allclose(fit.rows.elasticity_labor, slope, atol=1e-12)
+
+
+def test_the_bootstrap_agrees_with_the_formula(panel):
+    fit, drawn = ACF(degree=2).fit(panel), ACF(degree=2, bootstrap=80).fit(panel)
+    np.testing.assert_allclose(drawn.std_errors, fit.std_errors, rtol=0.25)
+
+
+def test_no_root_is_an_error(panel, monkeypatch):
+    monkeypatch.setattr(acf.Moments, "__call__", lambda _, points: 1 + points**2)
+    with pytest.raises(EstimationError, match="no root"):
+        ACF().fit(panel)
+
+
+def test_labour_with_no_variation_of_its_own_is_an_error():
+    firms = FrictionlessFirm(wage_sd=0, staffing_sd=0).solve().simulate(200, 5, seed=0)
+    with pytest.raises(EstimationError, match="no separate variation"):
+        ACF().fit(firms)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": "0.5"}, "start needs 2 values"),
+        ({"technology": "translog", "degree": 1}, "at least 2"),
+        ({"technology": "translog", "labor": "a,b,c,d,e"}, "past the limit"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(OptionError, match=message):
+        ACF(**options)

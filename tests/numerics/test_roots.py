@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from firmlab.numerics.roots import find_roots
+
+STARTS = np.array([[x, y] for x in (-2.0, -0.3, 0.4, 3.0) for y in (-1.5, 0.2, 2.0)])
+
+
+def circle_and_line(height):
+    return lambda points: np.column_stack([(points**2).sum(axis=1) - 1, points[:, 1] - height])
+
+
+def test_each_root_is_found_once():
+    roots, least = find_roots(circle_and_line(0.6), STARTS)
+    np.testing.assert_allclose(roots[np.argsort(roots[:, 0])], [[-0.8, 0.6], [0.8, 0.6]])
+    assert least < 1e-20
+
+
+def test_a_minimum_that_is_not_a_root_is_left_out():
+    roots, least = find_roots(circle_and_line(2.0), STARTS)
+    heights = np.linspace(1, 2, 10_001)
+    assert roots.shape == (0, 2)
+    assert least == pytest.approx(((heights**2 - 1) ** 2 + (heights - 2) ** 2).min(), rel=1e-3)
