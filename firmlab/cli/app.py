@@ -1,6 +1,8 @@
 """Dispatch a command, and turn users' mistakes into short messages."""
 
+import inspect
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,7 +11,7 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 from firmlab import FirmlabError, FirmlabWarning, __version__
-from firmlab.cli import estimating, listing, simulating, studies
+from firmlab.cli import estimating, listing, replicating, simulating, studies
 
 USER_ERROR, INTERRUPTED = 2, 130
 
@@ -51,10 +53,20 @@ def _build_app(words: list[str]) -> App:
         *studies.COMMANDS,
         simulating.command(named.get("simulate")),
         estimating.command(named.get("estimate")),
+        replicating.replicate,
     )
     for position, command in enumerate(commands):
+        command.__doc__ = _unwrapped(command.__doc__)
         app.command(command, sort_key=position)
     return app
+
+
+def _unwrapped(docstring: str) -> str:
+    """Plain-text help starts fast but keeps line breaks, so rejoin each flag's description."""
+    descriptions = re.compile(r"(?:^ {4}.*\n?)+", re.MULTILINE)
+    return descriptions.sub(
+        lambda lines: f"    {' '.join(lines[0].split())}\n", inspect.cleandoc(docstring)
+    )
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

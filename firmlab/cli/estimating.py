@@ -48,8 +48,8 @@ def estimate(
     Parameters
     ----------
     estimator
-        A name from `firmlab list`, or several with commas between them. `firmlab estimate NAME
-        --help` shows its own flags.
+        A name from `firmlab list`, or several with commas between them. To see its own flags, put
+        its name before --help.
     file
         A CSV or TSV file (gzipped too), a Stata .dta file, a workbook or a Parquet file.
     as_json
@@ -88,7 +88,7 @@ def estimate(
         results = {label: fit.to_dict() for label, fit in labelled.items()}
         print(json.dumps(results if several or by else results.popitem()[1], indent=2))
     elif table or several or by:
-        from firmlab.reporting.side_by_side import side_by_side
+        from firmlab.reporting.side_by_side_table import side_by_side
 
         print(side_by_side(labelled, table or "text"), end="")
     else:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import types
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal
@@ -56,10 +57,20 @@ def _flag(field: dataclasses.Field[Any], kind: Any, group: str) -> inspect.Param
         shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
         words += f" Default: {shown}."
     negative = f"--no-{field.name.replace('_', '-')}" if default is True else ()
-    settings = Parameter(help=words, group=group, show_default=False, negative=negative)
+    settings = Parameter(
+        help=words, group=group, show_default=False, negative=negative, metavar=_placeholder(kind)
+    )
     annotation = (
         Annotated[bool | None, settings] if kind is bool else Annotated[str | None, settings]
     )
     return inspect.Parameter(
         field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
+
+
+def _placeholder(kind: Any) -> str:
+    """The word that stands for a flag's value in the help."""
+    if isinstance(kind, types.UnionType) or typing.get_origin(kind) is typing.Union:
+        kind = typing.get_args(kind)[0]
+    words = {int: "N", float: "X", tuple: "A,B", dict: "A=X,B=Y", Literal: "CHOICE"}
+    return words.get(typing.get_origin(kind) or kind, "TEXT")

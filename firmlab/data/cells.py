@@ -1,6 +1,6 @@
 """Turning columns of text into numbers, however people write them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ def interpret(
 
 def _readings(cells: Text, marks: Sequence[str]) -> dict[str, Text]:
     """The column's numbers under each decimal mark that fits; under "" if it needs none."""
-    if _any(cells, r"^(0\d+|\d{19,})$") and _all(cells, r"^\d+$"):
+    if _all(cells, r"^\d+$") and _any(cells, r"^(0\d+|\d{19,})$"):
         return {}  # identifiers: 007 is not 7, and a float would round a long one
     if (whole := _cast(cells, pa.int64())) is not None and not _any(cells, "[xX]"):
         return {"": _exact(whole)} if _fits_float(whole) else {}
@@ -67,6 +67,8 @@ def _readings(cells: Text, marks: Sequence[str]) -> dict[str, Text]:
             return {"": plain}
         if len(marks) == 1 or not _all(cells, _pattern(",")):
             return {".": plain}
+    if "," in marks and _all(cells, r"^-?\d+(,\d*)?$") and not _all(cells, _pattern(".")):
+        return {",": pc.cast(pc.replace_substring(cells, ",", "."), pa.float64())}
     if not _all(cells, r"\d"):
         return {}
     cells = _without_ornaments(cells)
@@ -114,6 +116,7 @@ def _labels(cells: Text, settings: FileFormat) -> pd.Series:
 
 def _cast(cells: Text, kind: pa.DataType) -> Text | None:
     try:
+        pc.cast(cells[:100], kind)  # Arrow is slow to fail, so let it fail on a few cells
         return pc.cast(cells, kind)
     except pa.ArrowInvalid:
         return None
@@ -129,10 +132,14 @@ def _exact(whole: Text) -> Text:
 
 
 def _any(cells: Text, pattern: str) -> bool:
-    return any(pc.any(pc.match_substring_regex(part, pattern)).as_py() for part in cells.chunks)
+    return any(pc.any(found).as_py() for found in _matches(cells, pattern))
 
 
 def _all(cells: Text, pattern: str) -> bool:
-    # Chunk by chunk, so that the first counter-example ends the search.
-    matches = (pc.match_substring_regex(part, pattern) for part in cells.chunks)
-    return all(pc.all(found, min_count=0).as_py() for found in matches)
+    return all(pc.all(found, min_count=0).as_py() for found in _matches(cells, pattern))
+
+
+def _matches(cells: Text, pattern: str) -> Iterator[Text]:
+    """The first cells usually settle the question, so they come on their own."""
+    yield pc.match_substring_regex(cells[:100], pattern)
+    yield pc.match_substring_regex(cells[100:], pattern)

@@ -27,8 +27,8 @@ _HEAD_BYTES = 4_000_000
 def split(content: bytes, settings: FileFormat) -> tuple[list[str], list[pa.ChunkedArray], str]:
     """The column names, each column's cells, and the delimiter."""
     content = _as_utf8(content, settings.encoding)
-    lines = [line.decode(errors="ignore") for line in content[:_HEAD_BYTES].splitlines(True)]
-    lines = lines[: ROWS_SEARCHED + (settings.header_row or 0)]
+    top = content[:_HEAD_BYTES].splitlines(True)[: ROWS_SEARCHED + (settings.header_row or 0)]
+    lines = [line.decode(errors="ignore") for line in top]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's own hint
     delimiter = settings.delimiter or (declared[1] if declared else _detect_delimiter(lines))
 
@@ -39,7 +39,7 @@ def split(content: bytes, settings: FileFormat) -> tuple[list[str], list[pa.Chun
         raise DataError(f"Line {reader.line_num} cannot be split into cells: {problem}") from None
     blanked = [[] if row and row[0].startswith("# ") else row for row in rows]
     header = find_header(rows if settings.header_row else blanked, settings.header_row)
-    start = sum(map(len, content[:_HEAD_BYTES].splitlines(True)[: ends[header]]))
+    start = sum(map(len, top[: ends[header]]))
     names = list(rows[header])
     # Some programs end each row of data, but not the header, with a delimiter.
     below = [row for row in rows[header + 1 :] if len(row) > 1]
@@ -91,7 +91,7 @@ def _read_body(body: pa.Buffer, width: int, delimiter: str, skipped: int) -> lis
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:  # UTF-16 without its mark
+    if encoding is None and content[:40].count(0) > 10:  # UTF-16 without its mark
         encoding = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
         )
@@ -110,7 +110,9 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
         )
         content = codecs.charmap_decode(content, "strict", _windows_1252())[0].encode()
     if b"\0" in content:
-        raise DataError("The file is not text. Save it as CSV, Stata, Excel or Parquet.")
+        raise DataError(
+            "The file holds NUL bytes, so it is not text. Save it as CSV, Stata, Excel or Parquet."
+        )
     return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end of file
 
 

@@ -33,6 +33,11 @@ def calendar_years(data: pd.DataFrame, name: str) -> NDArray[np.float64]:
     seen = np.sort(pd.unique(years[~np.isnan(years)]))
     if seen.size and seen[0] > 18_000_000 and seen[-1] < 22_000_000:  # such as 19991231
         return years // 10_000
+    if seen.size > 1 and seen[0] > 3000 and np.diff(seen).min() > 1:
+        raise DataError(
+            f"Column '{name}' has {seen[0]:.0f}, which looks like a count of days and not a year. "
+            "Format the column as dates, or replace it with years."
+        )
     if seen.size > 1 and seen[0] == 0 and seen[-1] == 99 and np.diff(seen).max() > 20:
         raise DataError(f"Column '{name}' runs from 99 into 00. Write the years with four digits.")
     return years

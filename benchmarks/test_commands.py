@@ -1,0 +1,124 @@
+"""Whole commands, each in a fresh process, and the file reader."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+from firmlab.data import read_table
+
+FIRMLAB = (sys.executable, "-m", "firmlab")
+
+
+def run(*words, **environment):
+    done = subprocess.run(
+        list(map(str, words)), env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def peak_of_process_tree(*words):
+    """Resident megabytes of a command and its workers together, sampled as it runs."""
+    process = psutil.Popen(
+        list(map(str, words)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    peak = 0
+    while process.poll() is None:
+        try:
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        except psutil.NoSuchProcess:
+            pass
+        time.sleep(0.02)
+    return peak / 1e6
+
+
+def test_help(compare):
+    printed, _ = compare(
+        "firmlab --help",
+        lambda: run(*FIRMLAB, "--help"),
+        lambda: run(sys.executable, "-c", "import pandas"),
+        against="a process that imports pandas",
+        target="0.3 s",
+        peer_rounds=3,
+        memory=lambda: peak_of_process_tree(*FIRMLAB, "--help"),
+    )
+    assert "estimate" in printed
+
+
+def test_estimate(compare, reference_folder):
+    flags = "--firm idvar --year timevar --output Y --labor fX1,fX2 --capital sX --investment inv"
+    words = (*FIRMLAB, "estimate", "op", reference_folder / "chilean.csv", *flags.split())
+    printed, _ = compare(
+        "firmlab estimate op, Chilean panel",
+        lambda: run(*words),
+        lambda: run(sys.executable, "-c", "import statsmodels.api"),
+        against="a process that imports statsmodels",
+        target="1.5 s",
+        peer_rounds=3,
+        memory=lambda: peak_of_process_tree(*words),
+    )
+    assert "2,544 observations" in printed
+
+
+def test_main_job(compare, tmp_path):
+    words = (*FIRMLAB, "run", "op-bias", "--fresh", "--out", tmp_path / "run")
+    run(*words, "--reps", 2)
+    peaks = []
+    compare(
+        "firmlab run op-bias",
+        lambda: peaks.append(peak_of_process_tree(*words)),
+        target="about 60 s, under 2 GB",
+        rounds=1,
+        warm_up=False,
+        memory=lambda: peaks[0],
+    )
+    assert (pd.read_csv(tmp_path / "run" / "summary.csv").n_ok == 100).all()
+
+
+def test_second_run_and_workers_compile_nothing(compare, tmp_path):
+    cache = tmp_path / "kernels"
+    words = (*FIRMLAB, "run", "op-bias", "--reps", 2, "--fresh", "--out", tmp_path / "run")
+
+    def stamps():
+        return {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")}
+
+    run(*words, NUMBA_CACHE_DIR=str(cache))
+    before = stamps()
+    compare(
+        "op-bias with 2 replications, second run",
+        lambda: run(*words, NUMBA_CACHE_DIR=str(cache)),
+        lambda: run(*words, NUMBA_CACHE_DIR=str(tmp_path / "empty")),
+        against="the first run, which compiles",
+        target="first run under 60 s",
+        rounds=1,
+        warm_up=False,
+        memory=None,
+    )
+    assert before
+    assert stamps() == before
+
+
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}], ids=["commas", "semicolons"])
+def test_reader(compare, tmp_path, style):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(1_000_000, 8)).round(6)).add_prefix(
+        "x"
+    )
+    table.to_csv(tmp_path / "large.csv", index=False, **style)
+    table[:100_000].to_csv(tmp_path / "small.csv", index=False, **style)
+    ours, peer = compare(
+        f"read 100,000 rows, {'decimal commas' if style else 'plain CSV'}",
+        lambda: read_table(tmp_path / "small.csv"),
+        lambda: pd.read_csv(tmp_path / "small.csv", **style),
+        against="pandas.read_csv, told the format",
+        larger=lambda: read_table(tmp_path / "large.csv"),
+        peer_rounds=3,
+        memory=None,
+    )
+    np.testing.assert_allclose(ours, peer, rtol=1e-12)

@@ -1,0 +1,39 @@
+"""Several fits in one table."""
+
+import math
+from collections.abc import Mapping
+from typing import Literal
+
+import pandas as pd
+
+from firmlab.data.writer import to_csv
+from firmlab.estimators.estimate import Estimate, number_text
+from firmlab.options import convert
+from firmlab.reporting import tables
+
+Format = Literal["text", "csv", "latex", "markdown"]
+
+
+def side_by_side(fits: Mapping[str, Estimate], format: Format = "text") -> str:
+    """One column a fit, with standard errors in parentheses; CSV keeps every digit."""
+    format = convert("format", format, Format)
+    names = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
+    rows = []
+    for name in names:
+        estimates = [fit.params.get(name, math.nan) for fit in fits.values()]
+        errors = [fit.std_errors.get(name, math.nan) for fit in fits.values()]
+        if format == "csv":
+            rows += [[name, "estimate", *estimates], [name, "std_error", *errors]]
+        else:
+            rows += [[name, *(_cell(value, "{}") for value in estimates)]]
+            rows += [["", *(_cell(error, "({})") for error in errors)]]
+    if format == "csv":
+        rows.append(["", "nobs", *(fit.nobs for fit in fits.values())])
+        return to_csv(pd.DataFrame(rows, columns=["parameter", "statistic", *fits], dtype=object))
+    rows.append(["observations", *(f"{fit.nobs:,}" for fit in fits.values())])
+    render = {"text": tables.to_text, "latex": tables.to_latex, "markdown": tables.to_markdown}
+    return render[format](pd.DataFrame(rows, columns=["", *fits])).rstrip("\n") + "\n"
+
+
+def _cell(value: float, frame: str) -> str:
+    return "" if math.isnan(value) else frame.format(number_text(value))
