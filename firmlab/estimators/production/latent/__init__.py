@@ -1,0 +1,1 @@
+"""Productivity as a latent state, and what follows from it: its process and firms' rules."""

@@ -1,0 +1,32 @@
+"""Fitting other production estimators to the same columns."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from firmlab.catalog import ESTIMATORS, built_in
+from firmlab.errors import FirmlabWarning
+from firmlab.estimators.estimate import Estimator
+from firmlab.estimators.inference import Bootstrapped
+from firmlab.estimators.production.base import ProductionEstimator
+from firmlab.options import field_types
+
+_COLUMN_OPTIONS = field_types(ProductionEstimator).keys() - field_types(Bootstrapped).keys()
+
+
+def companion(
+    estimator: ProductionEstimator, name: str, options: Mapping[str, Any] | None = None
+) -> Estimator:
+    """The built-in estimator `name`, reading the same columns as `estimator`."""
+    columns = {field: getattr(estimator, field) for field in _COLUMN_OPTIONS}
+    made: Estimator = built_in(name, ESTIMATORS, "estimator")(**{**columns, **(options or {})})
+    return made
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For fits whose doubts the user has heard already, or that only serve as a start."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FirmlabWarning)
+        yield

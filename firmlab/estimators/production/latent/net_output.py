@@ -1,0 +1,110 @@
+"""Estimators that start from output net of its inputs (equation 27)."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.columns import column
+from firmlab.data.panel import Panel
+from firmlab.errors import OptionError, suggest
+from firmlab.estimators.inference import firm_bootstrap
+from firmlab.estimators.production.base import ProductionEstimator
+from firmlab.estimators.production.latent.companions import companion, quietly
+from firmlab.estimators.production.sample import Sample
+from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.options import option
+
+PROCESS_NAMES = ("persistence", "volatility", "output_sd")
+Production = Literal[
+    "ols", "op", "op-wealth", "proxy-wealth", "proxy-iv", "sem", "lp", "acf", "wooldridge"
+]
+PRODUCTION_HELP = "The estimator of the production function, unless elasticities are given."
+
+
+class NetOutput(NamedTuple):
+    """A sample whose role `net_output` is productivity plus output's error."""
+
+    sample: Sample
+    elasticities: dict[str, float]
+
+
+class AfterProduction(ProductionEstimator):
+    """Base of the estimators that need a production function first."""
+
+    production: Production = option("proxy-iv", PRODUCTION_HELP)
+    production_options: dict[str, str | float | bool] = option(
+        {}, "That estimator's own options, such as degree=5."
+    )
+    elasticities: dict[str, float] = option(
+        {}, "Take these as known instead, such as labor=0.44,capital=0.43 or a fit's params."
+    )
+    bootstrap: int = option(
+        100,
+        "Firm-bootstrap draws, each with its own production function. With 0, or with "
+        "elasticities given, the standard errors take the elasticities as known.",
+        at_least=0,
+    )
+
+    def _validate(self) -> None:
+        super()._validate()
+        if not self.elasticities:
+            companion(self, self.production, self.production_options)  # refuses bad options now
+            return
+        inputs = (*self.labor, self.capital, *self.controls)
+        for name in self.elasticities:
+            if name not in (*inputs, *PROCESS_NAMES):
+                raise OptionError(
+                    f"elasticities has '{name}', which is not an input. {suggest(name, inputs)}"
+                )
+        if missing := [name for name in inputs if name not in self.elasticities]:
+            raise OptionError(f"elasticities has no value for '{missing[0]}'.")
+
+    def _net_output(self, data: pd.DataFrame, roles: Iterable[str] = ()) -> NetOutput:
+        sample = self._sample(data, roles)
+        if self.elasticities:
+            elasticities = {name: self.elasticities[name] for name in sample.names}
+            net = sample["output"] - sample.inputs @ np.array(list(elasticities.values()))
+        else:
+            fit = companion(self, self.production, self.production_options).fit(data)
+            assert fit.rows is not None
+            elasticities = {str(name): value for name, value in fit.params.items()}
+            net = fit.rows["solow_residual"].to_numpy()[sample.panel.source_row]
+        sample = replace(sample, panel=sample.panel.with_columns({"net_output": net}))
+        return NetOutput(
+            sample.keep(~np.isnan(net), f"no residual from {self.production}"), elasticities
+        )
+
+    def _two_step_covariance(
+        self,
+        data: pd.DataFrame,
+        sample: Sample,
+        analytic: Callable[[], FloatArray],
+        statistic: Callable[[pd.DataFrame], FloatArray],
+    ) -> tuple[FloatArray, dict[str, Any]]:
+        """The covariance of `statistic`, which is given whole resampled tables."""
+        if self.elasticities or not self.bootstrap:
+            cov, _ = self.replace(bootstrap=0)._covariance(sample, analytic, np.asarray)
+            return cov, {
+                "standard_errors": "analytic, clustered by firm; elasticities taken as known"
+            }
+        # Every row is resampled, since one that is not fitted may still give next year's wealth.
+        panel, firm = Panel.from_frame(data, self.firm, self.year, ()), column(data, self.firm).name
+
+        def refit(copies: IntArray) -> FloatArray:
+            drawn = panel.resample(copies)
+            table = data.take(drawn.source_row).reset_index(drop=True)
+            table[firm] = drawn.firm
+            with quietly():
+                return statistic(table)
+
+        draws = firm_bootstrap(refit, panel.n_firms, self.bootstrap, self.seed)
+        return draws.cov, {"standard_errors": "firm bootstrap of both steps", **draws.diagnostics}
+
+    def _describe(self, net: NetOutput) -> dict[str, Any]:
+        return {
+            "production": "given" if self.elasticities else self.production,
+            "elasticities": net.elasticities,
+        }

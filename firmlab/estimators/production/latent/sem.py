@@ -1,0 +1,140 @@
+"""The latent-productivity model of Aguirre, Tapia and Villacorta (2021), equation 43."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from firmlab.errors import FirmlabError, warn
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.production.base import MARKOV_HELP, ProductionEstimator, returns_to_scale
+from firmlab.estimators.production.latent.companions import companion, quietly
+from firmlab.estimators.production.latent.result import (
+    RulesEstimate,
+    convergence_table,
+    estimates_table,
+)
+from firmlab.estimators.production.latent.rules import DEPRECIATION_HELP, RULES
+from firmlab.estimators.production.sample import Sample
+from firmlab.options import option
+
+if TYPE_CHECKING:
+    from firmlab.estimators.production.latent.likelihood import LatentFit
+
+_TOLERATED_GAP, _TOLERATED_ERRORS = 0.02, 3.0  # a gap from Proxy-IV must pass both to be doubted
+_TOLERATED_MISSING = 0.02
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LatentEstimate(RulesEstimate):
+    """A fit by `StochasticEM`. `trace` has one row for each iteration."""
+
+    trace: pd.DataFrame
+
+
+class StochasticEM(ProductionEstimator):
+    """Productivity as a latent state behind output, labour, investment and saving (SEM).
+
+    The paper's E-step samples productivity. This one integrates it by quadrature, which is what
+    the sampler tends to with endless draws, so the estimate has no simulation noise.
+    """
+
+    degree: int = option(3, "Degree of the policy rules' polynomials.", at_least=1, at_most=6)
+    markov_degree: int = option(3, MARKOV_HELP, at_least=1, at_most=5)
+    start: Literal["proxy-iv", "op", "op-wealth"] = option(
+        "proxy-iv", "The estimator whose elasticities EM starts from."
+    )
+    nodes: int = option(
+        5, "Fewest quadrature nodes a firm-year; raised if needed.", at_least=5, at_most=61
+    )
+    tolerance: float = option(
+        1e-3, "EM stops at a step of this many complete-data standard errors.", above=0, at_most=1
+    )
+    max_iterations: int = option(300, "Most EM iterations.", at_least=1)
+    with_process: bool = option(
+        False, "List persistence, volatility and output_sd among the parameters, for a study."
+    )
+    depreciation: float = option(0.1, DEPRECIATION_HELP, at_least=0, below=1)
+
+    def fit(self, data: pd.DataFrame) -> LatentEstimate:
+        """Estimate the elasticities, productivity's process, the rules and each row's state."""
+        # Imported here so that listing or describing the estimator does not load numba.
+        from firmlab.estimators.production.latent.likelihood import LatentFit
+        from firmlab.estimators.production.latent.specification import Specification
+
+        sample = self._sample(data, ["wealth", *RULES.values()]).complete(["wealth"])
+        # Fewer nodes than this could not tell a rule's highest powers apart.
+        nodes = max(self.nodes, max(self.degree, self.markov_degree) + 2)
+        model = Specification(sample, self.degree, self.markov_degree, nodes)
+        start = self._other_fit(self.start, data)
+        latent = LatentFit(model, start.params.to_numpy(), self.tolerance, self.max_iterations)
+        cov, inference = self._covariance(sample, latent.cov, latent.refit)
+
+        inputs, (names, values, jacobian) = len(sample.names), latent.reported()
+        reported = jacobian @ cov @ jacobian.T
+        rules = latent.rules(cov, self.depreciation if self.investment else None)
+        shown = inputs + 3 * self.with_process
+        diagnostics = {
+            "firms": sample.panel.n_firms,
+            "spells": len(model.spell_firm),
+            "dropped": dict(sample.panel.dropped),
+            "rule_rows": {rule: len(model.system.equations[rule].rows) for rule in RULES},
+            "start": {"estimator": self.start, **start.params},
+            **latent.diagnostics,
+            **self._cross_check(data, start, latent),
+            **inference,
+            **returns_to_scale(values, reported, len(sample.labor_names) + 1),
+        }
+        self._check_investment(sample)
+        return LatentEstimate.from_arrays(
+            names[:shown],
+            values[:shown],
+            reported[:shown, :shown],
+            title="Latent productivity (SEM)",
+            nobs=len(sample),
+            diagnostics=diagnostics,
+            tables={
+                "Productivity and shocks": estimates_table(names, values, reported)[inputs:],
+                "Average propensities": estimates_table(*rules.average_slopes()),
+                **convergence_table(rules),
+            },
+            rows=sample.panel.aligned(latent.rows(rules), data),
+            trace=latent.trace(),
+            _rules=rules,
+        )
+
+    def _other_fit(self, name: str, data: pd.DataFrame) -> Estimate:
+        try:
+            with quietly():
+                return companion(self, name, {"markov_degree": 1}).fit(data)
+        except FirmlabError as problem:
+            raise type(problem)(f"The starting fit (start={name}) failed. {problem}") from problem
+
+    def _cross_check(
+        self, data: pd.DataFrame, start: Estimate, latent: "LatentFit"
+    ) -> dict[str, Any]:
+        """Proxy-IV assumes less about the shocks, so it shows when the likelihood misleads."""
+        try:
+            other = start if self.start == "proxy-iv" else self._other_fit("proxy-iv", data)
+        except FirmlabError:
+            return {}
+        labor = len(self.labor)
+        ours, theirs = latent.elasticities[:labor].sum(), other.params.iloc[:labor].sum()
+        error = float(np.sqrt(other.cov.to_numpy()[:labor, :labor].sum()))
+        if abs(ours - theirs) > max(_TOLERATED_GAP, _TOLERATED_ERRORS * error):
+            warn(
+                f"Labour's elasticity is {ours:.3f}, but {theirs:.3f} by proxy-iv, which assumes "
+                "less. The likelihood misleads when the rules' shocks are small beside the "
+                "polynomials' error, or correlated. Try a higher degree, or rely on proxy-iv."
+            )
+        return {"proxy_iv_labor": {"estimate": float(theirs), "std_error": error}}
+
+    def _check_investment(self, sample: Sample) -> None:
+        missing = np.isnan(sample["investment"])[sample.has(["wealth_next"])].mean()
+        if self.investment and missing > _TOLERATED_MISSING:
+            warn(
+                f"{missing:.0%} of rows have {sample.why_missing['investment']}. If those firms "
+                "chose not to invest, the investment rule is fitted on a selected sample. Leave "
+                "out --investment to use capital growth instead."
+            )
