@@ -22,6 +22,7 @@ PROXY_HELP = "Which choice reveals productivity; the option of that name gives i
 
 _LARGEST_LOG = 50.0  # e^50 is past any firm's accounts in any currency
 _FEW_FIRMS = 30
+_MAX_YEAR_EFFECTS = 500
 
 
 class ProductionEstimator(Bootstrapped):
@@ -85,6 +86,11 @@ class ProductionEstimator(Bootstrapped):
         controls = {f"control:{name}": name for name in self.controls}
         labels = logged | controls
         raw = Panel.from_frame(data, self.firm, self.year, labels.values())
+        if self.year_effects and (years := len(np.unique(raw.year))) > _MAX_YEAR_EFFECTS:
+            raise DataError(
+                f"Column '{self.year}' has {years:,} different values, past the limit of "
+                f"{_MAX_YEAR_EFFECTS} year effects."
+            )
         _check_scale({name: raw[name] for name in logged.values()}, self.levels)
 
         columns = {role: raw[name] for role, name in labels.items()}

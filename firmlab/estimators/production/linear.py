@@ -165,7 +165,7 @@ def _cholesky(correlation: FloatArray) -> tuple[FloatArray, IntArray]:
     try:
         factor = np.linalg.cholesky(correlation)
         if factor.diagonal().min() ** 2 > _REDUNDANT:
-            return factor, np.arange(size)
+            return factor.astype(float, copy=False), np.arange(size, dtype=np.int64)
     except np.linalg.LinAlgError:
         pass
     factor = np.zeros((size, size))

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from firmlab.errors import OptionError
+from firmlab.errors import OptionError, warn
 from firmlab.estimators.production.base import DEGREE_HELP, MARKOV_HELP
 from firmlab.estimators.production.first_stage import FirstStage
 from firmlab.estimators.production.proxy import ProxyEstimator
@@ -39,7 +39,14 @@ class ProxyIV(ProxyEstimator):
             raise OptionError("instrument_degree must be at least markov_degree.")
 
     def _checks(self, stages: TwoStages, fit: TwoStageFit) -> dict[str, Any]:
-        return {"instrument_f": fit.first.instrument_f}
+        strength = fit.first.instrument_f
+        # This is the weakest of many directions, so the usual bar of 10 would be far too strict.
+        if strength < 1:
+            warn(
+                f"Investment is a weak instrument for next year's wealth (F = {strength:.2f}), so "
+                "the estimates may be far off. Try a lower degree."
+            )
+        return {"instrument_f": strength}
 
     def _stages(self, sample: Sample, used: Sample) -> TwoStages:
         first = FirstStage(

@@ -124,6 +124,7 @@ def test_year_effects_absorb_aggregate_shocks(ragged, estimator):
         (OLS(), lambda d: d.assign(labor="many"), DataError, "'labor' has 'many'"),
         (OLS(), lambda d: d.assign(output=np.nan), DataError, "missing output"),
         (OLS(), lambda d: d.assign(firm=1, year=range(len(d))), DataError, "two firms"),
+        (OLS(year_effects=True), lambda d: d.assign(year=d.index), DataError, "past the limit"),
         (OLS(), lambda d: d.assign(labor=3.3), EstimationError, "'labor' is constant"),
         (OlleyPakes(degree=5), lambda d: d[:15], EstimationError, "Too few rows"),
         (OlleyPakes(), lambda d: d.assign(labor=d.capital**2), EstimationError, "'labor'.*collin"),

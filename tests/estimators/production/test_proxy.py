@@ -33,6 +33,14 @@ def test_only_proxy_iv_survives_policy_shocks(linear_firms):
     assert abs(miss(ProxyIV(degree=2, second_stage="least-squares"), panel)[1]) > 3
 
 
+def test_proxy_iv_warns_when_investment_says_nothing(linear_firms):
+    panel = linear_firms(policy_sd=0.2)
+    panel["capital_next"] = panel.capital + np.random.default_rng(0).normal(size=len(panel))
+    with pytest.warns(FirmlabWarning) as caught:
+        ProxyIV().fit(panel)
+    assert any("weak instrument" in str(warning.message) for warning in caught)
+
+
 def test_a_rival_minimum_is_reported_where_theory_puts_it():
     # With no shock to capital, productivity plus some multiple of capital is exactly AR(1) too.
     solution = FrictionlessFirm(capital_sd=1e-3).solve()
