@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import traceback
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +12,7 @@ from firmlab.errors import FirmlabError, warn
 
 if TYPE_CHECKING:
     from firmlab.montecarlo import Results
+    from firmlab.montecarlo.replay import Replay
 
 Switch = Annotated[bool, Parameter(negative=())]
 Settings = Annotated[
@@ -119,6 +121,98 @@ def report(
     _present(results, out, reference, pdf)
 
 
+def replay(
+    folder: Path,
+    replication: int,
+    /,
+    *,
+    scenario: str | None = None,
+    estimator: str | None = None,
+    out: Path | None = None,
+    pdb: Switch = False,
+) -> None:
+    """Repeat one replication of a run, to see its panel, its fits and their tracebacks.
+
+    Parameters
+    ----------
+    folder
+        The run folder. If its study names modules of its own, their code is run.
+    replication
+        Its number, counted from 1, as in failures.csv.
+    scenario
+        Which scenario, if the study has several.
+    estimator
+        Fit only this one. A fit that hung or killed its worker is repeated only when named here.
+    out
+        Save the panel in this file, with its true_* columns.
+    pdb
+        Open Python's debugger where a fit raises.
+    """
+    from firmlab.data.writer import check_destination, write_table
+    from firmlab.montecarlo import Results
+    from firmlab.montecarlo.replay import Replay
+
+    results = Results.open(folder)
+    again = Replay.from_results(results, replication, scenario)
+    if estimator is not None:
+        again.check_label(estimator)
+    if out is not None:
+        check_destination(out)
+    try:
+        panel = again.panel
+    except Exception:
+        _show_failure(pdb)
+        raise FirmlabError("The simulation failed, so there is no panel.") from None
+    print(f"Replication {replication} of {again.scenario.name}: {len(panel):,} rows")
+    if out is not None:
+        write_table(panel, out)
+        print(f"Wrote the panel to {out}", file=sys.stderr)
+    for label in [estimator] if estimator else again.scenario.entries:
+        print(f"\n{label}", flush=True)
+        _replay_fit(again, label, results, named=estimator is not None, pdb=pdb)
+
+
+def _replay_fit(again: "Replay", label: str, results: "Results", named: bool, pdb: bool) -> None:
+    import numpy as np
+    import pandas as pd
+
+    from firmlab.montecarlo.replication import read_estimates
+    from firmlab.montecarlo.worker import KILLED, TOO_SLOW
+    from firmlab.reporting.tables import one_line, to_text
+
+    def saved(table: pd.DataFrame) -> pd.DataFrame:
+        key = [again.scenario.name, again.replication, label]
+        return table[(table[["scenario", "replication", "estimator"]] == key).all(axis=1)]
+
+    for reason in saved(results.failures)["reason"]:
+        print(f"The run recorded a failure: {one_line(reason)}", flush=True)
+        if reason.startswith((KILLED, TOO_SLOW)) and not named:
+            print("Name it with --estimator to repeat it here, unprotected.")
+            return
+    try:
+        found = read_estimates(again.fit(label), again.scenario.entries[label].targets)
+    except (Exception, SystemExit):
+        _show_failure(pdb)
+        return
+    before = saved(results.estimates).set_index("parameter")["estimate"]
+    table = pd.DataFrame(
+        [(name, cells[0], cells[1], before.get(name)) for name, cells in found.items()],
+        columns=["parameter", "estimate", "std. error", "in the run"],
+    )
+    print(to_text(table.map(lambda x: f"{x:.8g}" if isinstance(x, float) else x, "ignore")))
+    now = table.set_index("parameter")["estimate"].reindex(before.index)
+    if not np.allclose(now, before, rtol=1e-9, atol=0, equal_nan=True):
+        warn(f"{label} no longer gives the run's estimates: the code or the machine has changed.")
+
+
+def _show_failure(debug: bool) -> None:
+    traceback.print_exc()
+    if debug:
+        import pdb
+
+        pdb.post_mortem()
+
+
 def _present(results: "Results", out: Path | None, reference: str | None, pdf: bool) -> None:
     from firmlab.reporting.study_report import write_report
     from firmlab.reporting.study_tables import study_text
@@ -145,4 +239,4 @@ def _warn_of_troubles(results: "Results") -> None:
             warn(f"The report lists {len(table) - _MESSAGES_SHOWN:,} more cases that {verb}.")
 
 
-COMMANDS = (run, report)
+COMMANDS = (run, report, replay)

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from firmlab.errors import FirmlabError
-from firmlab.montecarlo.provenance import Provenance
+from firmlab.montecarlo.provenance import Provenance, changes
 from firmlab.montecarlo.store import FORMAT, RunFolder
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def new(study: "Study", provenance: Provenance, folder: RunFolder | None) -> dic
             modules = None
     return {
         "format": FORMAT,
+        "id": uuid.uuid4().hex,
         "created": _now(),
         "study": study.to_record(),
         "module_folder": modules,
@@ -51,52 +53,30 @@ def continue_from(
     difference = next(_differences(before, now, ""), None)
     if difference:
         raise FirmlabError(f"{path} holds a different study: {difference}. {_WAYS_ON}.")
-    manifest |= {key: saved[key] for key in ("created", "code_changes", "solutions")}
-    changes = code_changes(saved, manifest["versions"], manifest["code"])
-    if changes and not allow_changed_code:
-        more = f"; and {len(changes) - 4} more" if len(changes) > 4 else ""
+    manifest |= {key: saved[key] for key in ("id", "created", "code_changes", "solutions")}
+    changed = changes(saved, manifest["versions"], manifest["code"])
+    if changed and not allow_changed_code:
+        more = f"; and {len(changed) - 4} more" if len(changed) > 4 else ""
         raise FirmlabError(
-            f"The results in {path} were made by other code: {'; '.join(changes[:4])}{more}. "
+            f"The results in {path} were made by other code: {'; '.join(changed[:4])}{more}. "
             f"{_WAYS_ON}. If the change cannot affect them, --allow-changed-code keeps them, and "
             "the report says so."
         )
-    _note(manifest, changes)
+    if changed:
+        manifest["code_changes"] = [*saved["code_changes"], {"on": _now(), "changes": changed}]
 
 
-def add_solutions(
-    manifest: dict[str, Any], solved: Mapping[str, Any], allow_changed_code: bool
-) -> None:
+def add_solutions(manifest: dict[str, Any], solved: Mapping[str, Any]) -> None:
     """Record the solved models. Replications scored against two truths must never be mixed."""
     for name, saved in manifest["solutions"].items():
         for parameter, before in saved["truth"].items():
             now = solved[name]["truth"].get(parameter, np.nan)
-            if not np.isclose(now, before, rtol=1e-6 if allow_changed_code else 1e-9, atol=1e-12):
+            if not np.isclose(now, before, rtol=1e-8, atol=1e-12):
                 raise FirmlabError(
                     f"In scenario '{name}' the true {parameter} was {before:.10g} and is now "
                     f"{now:.10g}, so the model does not solve as it did. {_WAYS_ON}."
                 )
     manifest["solutions"] = manifest["solutions"] or dict(solved)
-
-
-def code_changes(
-    saved: Mapping[str, Any], versions: Mapping[str, str], digests: Mapping[str, str]
-) -> list[str]:
-    """How the code at hand differs from the code that a manifest records."""
-    changes = [
-        f"{name} was {before} and is now {versions[name]}"
-        for name, before in saved["versions"].items()
-        if versions.get(name, before) != before
-    ]
-    return changes + [
-        f"{name} has changed"
-        for name, before in saved["code"].items()
-        if digests.get(name, before) != before
-    ]
-
-
-def _note(manifest: dict[str, Any], changes: list[str]) -> None:
-    if changes:
-        manifest["code_changes"] = [*manifest["code_changes"], {"on": _now(), "changes": changes}]
 
 
 def _differences(before: Any, now: Any, key: str) -> Iterator[str]:

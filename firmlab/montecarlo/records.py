@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 # What a row's `kind` can be. Each finished replication of a scenario has exactly one DONE row.
 ESTIMATE, FAILURE, WARNING = "estimate", "failure", "warning"
@@ -38,3 +40,28 @@ def to_table(rows: Sequence[Row]) -> pa.Table:
         return SCHEMA.empty_table()
     columns = zip(zip(*rows, strict=True), SCHEMA.types, strict=True)
     return pa.table([pa.array(cells, kind) for cells, kind in columns], schema=SCHEMA)
+
+
+def task_numbers(table: pa.Table, scenarios: Sequence[str]) -> np.ndarray:
+    """Each row's task as a number from 0, counting scenarios within replications."""
+    place = pc.index_in(table["scenario"].cast(pa.string()), pa.array(scenarios)).to_numpy()
+    return np.asarray(
+        (table["replication"].to_numpy().astype(np.int64) - 1) * len(scenarios) + place
+    )
+
+
+def finished(table: pa.Table, scenarios: Sequence[str]) -> np.ndarray:
+    """The numbers of the tasks that a table holds."""
+    return task_numbers(table.filter(pc.equal(table["kind"], DONE)), scenarios)
+
+
+def without_repeats(tables: Sequence[pa.Table], scenarios: Sequence[str]) -> list[pa.Table]:
+    """Each task once, even if a part came back from a backup after it was recomputed."""
+    numbers = [finished(table, scenarios) for table in tables]
+    seen = np.zeros(1 + max((int(each.max(initial=0)) for each in numbers), default=0), dtype=bool)
+    kept = []
+    for table, held in zip(tables, numbers, strict=True):
+        repeats = seen[held].any()
+        kept.append(table.filter(~seen[task_numbers(table, scenarios)]) if repeats else table)
+        seen[held] = True
+    return kept

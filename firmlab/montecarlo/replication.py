@@ -1,6 +1,7 @@
 """One replication: simulate a panel, then fit each estimator to a copy of it."""
 
 import copy
+import errno
 import inspect
 import math
 import random
@@ -174,6 +175,8 @@ def _recorded(task: Task, label: str, step: Callable[[], list[Row]]) -> list[Row
         try:
             rows = step()
         except (Exception, SystemExit) as problem:
+            if isinstance(problem, OSError) and problem.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise  # a full disk says nothing about the estimator
             rows = [task.row(label, records.FAILURE, reason(problem))]
     messages = dict.fromkeys(_one_line(str(warning.message)) for warning in caught)
     rows += [task.row(label, records.WARNING, message) for message in messages]

@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from firmlab.data.writer import to_csv
 from firmlab.errors import DataError, OptionError, suggest, warn
 from firmlab.montecarlo import measures, records
 from firmlab.montecarlo.scenario import Scenario
 from firmlab.montecarlo.store import RunFolder, parquet_bytes, write_atomically
-from firmlab.montecarlo.tabular import to_csv
 
 _CELL = ["scenario", "estimator", "parameter"]
 _NUMBERS = ["estimate", "std_error", "lower", "upper"]
@@ -57,7 +57,7 @@ class Results:
         manifest = store.read_manifest()
         if manifest is None:
             raise DataError(f"{store.path} is not a run folder: it has no manifest.json.")
-        parts, damaged = store.read_parts()
+        parts, damaged = store.read_parts(manifest)
         for part in damaged:
             warn(f"{part} is damaged and is left out. Run the study again to recompute it.")
         return cls(manifest, parts, store.path)

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from firmlab.errors import FirmlabError, OptionError, suggest, warn
 from firmlab.montecarlo import manifest as manifests
 from firmlab.montecarlo import records
 from firmlab.montecarlo.components import as_json
+from firmlab.montecarlo.fingerprint import Fingerprint
 from firmlab.montecarlo.pools import LocalPool, Pool
 from firmlab.montecarlo.progress import Progress
-from firmlab.montecarlo.provenance import Provenance, state_digest
+from firmlab.montecarlo.provenance import Provenance
 from firmlab.montecarlo.records import Task
 from firmlab.montecarlo.replication import Job
 from firmlab.montecarlo.results import Results
@@ -62,7 +62,7 @@ def run(
                 from firmlab.montecarlo import cluster  # Dask is optional, and slow to import
 
                 client = stack.enter_context(cluster.connected(scheduler))
-            manifests.add_solutions(manifest, solve(study, bar), allow_changed_code)
+            manifests.add_solutions(manifest, solve(study, bar))
             payload = _payload(study, manifest, provenance)
             pool: Pool
             if scheduler is None:
@@ -71,25 +71,30 @@ def run(
                 pool = cluster.ClusterPool(client, payload, provenance, bar.say)
             stack.callback(pool.close)
             if folder is not None:
-                folder.clear() if fresh else folder.remove_derived()
+                folder.remove_derived()
+                if fresh:
+                    folder.remove_parts()  # before the manifest, so no part outlives its own
                 folder.write_manifest(manifest)
             bar.stage("Replications", missing.size - left, missing.size)
-            _replicate(pool, _tasks(study, missing), left, _Saver(folder, parts), bar)
+            _replicate(pool, _tasks(study, missing), left, _Saver(folder, manifest, parts), bar)
         elif folder is not None and manifest != folder.read_manifest():
             folder.remove_derived()
             folder.write_manifest(manifest)
         path = None if folder is None else folder.path
         results = Results(manifest, parts, path, study.scenarios, reused=missing.size - left)
-        if path is not None:
-            results.save_tables(path)
+        if folder is not None:
+            if left:
+                folder.remove_derived()  # a report made while the run was under way
+            results.save_tables(folder.path)
     return results
 
 
 def solve(study: "Study", bar: Progress) -> dict[str, dict[str, Any]]:
     """Solve each distinct model once, and give each scenario's truth, diagnostics and warnings."""
     groups: dict[str, list[Any]] = {}
+    fingerprint = Fingerprint()
     for scenario in study.scenarios.values():
-        groups.setdefault(state_digest(scenario.model), []).append(scenario)
+        groups.setdefault(fingerprint.of(scenario.model), []).append(scenario)
     bar.stage("Solving models", 0, len(groups))
     solved = {}
     for first, *others in groups.values():
@@ -97,15 +102,16 @@ def solve(study: "Study", bar: Progress) -> dict[str, dict[str, Any]]:
             warnings.simplefilter("always")
             warnings.simplefilter("ignore", DeprecationWarning)
             try:
-                solution = first.solution
+                solution = first.solve()
             except FirmlabError as problem:
                 problem.args = (f"In scenario '{first.name}': {problem}",)
                 raise
         if not hasattr(solution, "simulate"):
             raise OptionError(f"What {first.model_name} solves to has no `simulate` method.")
+        first.keep_solution(solution)
         truth = {name: value for name, value in first.true_values().items() if math.isfinite(value)}
         for scenario in (first, *others):
-            scenario.share_solution(first)
+            scenario.keep_solution(solution)
             scenario.check_targets(truth)
             solved[scenario.name] = {
                 "truth": truth,
@@ -127,7 +133,7 @@ def _resume(folder: RunFolder, manifest: dict[str, Any], allow_changed: bool) ->
     if saved is None:
         return []
     manifests.continue_from(manifest, saved, folder.path, allow_changed)
-    parts, damaged = folder.read_parts()
+    parts, damaged = folder.read_parts(saved)
     folder.sweep_up()
     for part in damaged:
         warn(f"{part} is damaged. It is set aside, and its replications are computed again.")
@@ -138,12 +144,9 @@ def _resume(folder: RunFolder, manifest: dict[str, Any], allow_changed: bool) ->
 def _missing(study: "Study", parts: Sequence[pa.Table]) -> np.ndarray:
     """Which (replication, scenario) pairs are still to do."""
     missing = np.ones((study.reps, len(study.scenarios)), dtype=bool)
-    names = pa.array(list(study.scenarios))
     for part in parts:
-        done = part.filter(pc.equal(part["kind"], records.DONE))
-        row = done["replication"].to_numpy() - 1
-        column = pc.index_in(done["scenario"].cast(pa.string()), names).to_numpy()
-        missing[row[row < study.reps], column[row < study.reps]] = False
+        done = records.finished(part, list(study.scenarios))
+        missing.flat[done[done < missing.size]] = False
     return missing
 
 
@@ -183,8 +186,10 @@ def _payload(study: "Study", manifest: dict[str, Any], provenance: Provenance) -
 class _Saver:
     """Gathers batches into parts: one a second at first, and fewer as a run grows long."""
 
-    def __init__(self, folder: RunFolder | None, parts: list[pa.Table]) -> None:
-        self._folder, self._parts = folder, parts
+    def __init__(
+        self, folder: RunFolder | None, manifest: dict[str, Any], parts: list[pa.Table]
+    ) -> None:
+        self._folder, self._manifest, self._parts = folder, manifest, parts
         self.waiting: list[pa.Table] = []
         self._started, self._saved = time.monotonic(), -math.inf
 
@@ -199,7 +204,7 @@ class _Saver:
         if waiting:
             part = pa.concat_tables(waiting).unify_dictionaries().combine_chunks()
             if self._folder is not None:
-                self._folder.write_part(part)
+                self._folder.write_part(part, self._manifest)
             self._parts.append(part)
             self._saved = time.monotonic()
 

@@ -1,5 +1,6 @@
 """One cell of a study's design: a model, a sample size and the estimators to fit."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -44,18 +45,22 @@ class Scenario:
     @cached_property
     def solution(self) -> Any:
         """The solved model, found on first use."""
+        return self.solve()
+
+    def solve(self) -> Any:
+        if self.model is None:
+            raise OptionError(f"A run folder does not make the model {self.model_name} again.")
         if not hasattr(self.model, "solve"):
             return self.model
         # BLAS rounds differently on different numbers of threads, and a resumed run must not.
         with threadpool_limits(1):
-            return self.model.solve()
+            return copy.deepcopy(self.model).solve()
 
-    def share_solution(self, other: "Scenario") -> None:
-        """Take the solution of a scenario that has the same model."""
-        self.__dict__["solution"] = other.solution
+    def keep_solution(self, solution: Any) -> None:
+        vars(self)["solution"] = solution
 
     def true_values(self) -> dict[str, float]:
-        """What the model and its solution know, checked against the estimators' targets."""
+        """What the model and its solution know."""
         truth = {}
         for holder in (self.model, self.solution):
             stated = getattr(holder, "truth", {})

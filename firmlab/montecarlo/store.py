@@ -61,8 +61,8 @@ class RunFolder:
         signed = {**manifest, "checksum": _manifest_checksum(manifest)}
         write_atomically(self.path / "manifest.json", json.dumps(signed, indent=2) + "\n")
 
-    def read_parts(self) -> tuple[list[pa.Table], list[Path]]:
-        """The sound parts, and the paths of those that no longer match their checksums."""
+    def read_parts(self, manifest: Mapping[str, Any]) -> tuple[list[pa.Table], list[Path]]:
+        """The sound parts, and the paths of those that are corrupt or come from another run."""
         tables, damaged = [], []
         for path in self._parts():
             try:
@@ -71,17 +71,19 @@ class RunFolder:
                 continue
             except OSError as problem:
                 raise DataError(f"Cannot read {path}: {problem.strerror}.") from None
+            table = None
             if path.stem.endswith(_checksum(content)):
                 table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+            if table is not None and (table.schema.metadata or {}) == _stamp(manifest):
                 tables.append(table.select(records.SCHEMA.names).cast(records.SCHEMA))
             else:
                 damaged.append(path)
-        return tables, damaged
+        return records.without_repeats(tables, list(manifest["study"]["scenarios"])), damaged
 
-    def write_part(self, table: pa.Table) -> None:
+    def write_part(self, table: pa.Table, manifest: Mapping[str, Any]) -> None:
         if not self._next_part:
             self._next_part = 1 + max((int(p.stem.split("-")[0]) for p in self._parts()), default=0)
-        content = parquet_bytes(table)
+        content = parquet_bytes(table.replace_schema_metadata(_stamp(manifest)))
         name = f"{self._next_part:06d}-{_checksum(content)}.parquet"
         write_atomically(self.path / "parts" / name, content)
         self._next_part += 1
@@ -96,9 +98,7 @@ class RunFolder:
             for path in [*(self.path / name for name in _DERIVED), *self._figures()]:
                 path.unlink(missing_ok=True)
 
-    def clear(self) -> None:
-        """Discard the results. The manifest stays to the last, so no part is ever without it."""
-        self.remove_derived()
+    def remove_parts(self) -> None:
         with _writing(self.path):
             for part in self._parts():
                 part.unlink()
@@ -190,6 +190,10 @@ def _lock(handle: IO[bytes]) -> None:
         import fcntl
 
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _stamp(manifest: Mapping[str, Any]) -> dict[bytes, bytes]:
+    return {b"firmlab_run": manifest["id"].encode()}
 
 
 def _checksum(content: bytes) -> str:

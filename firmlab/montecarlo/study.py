@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from firmlab.errors import OptionError
 from firmlab.montecarlo import design, studyfile
+from firmlab.montecarlo.replay import Replay, choose
 from firmlab.montecarlo.results import Results
 from firmlab.options import convert, count
 
@@ -102,6 +103,10 @@ class Study:
             fresh=fresh,
             allow_changed_code=allow_changed_code,
         )
+
+    def replay(self, replication: int, scenario: str | None = None) -> Replay:
+        """One replication, counted from 1, in this process: see its `panel` and `fit(label)`."""
+        return Replay(choose(self.scenarios, scenario), replication, self.seed)
 
     def to_record(self) -> dict[str, Any]:
         """The study with every default filled in, as the manifest holds it."""

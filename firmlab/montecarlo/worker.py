@@ -31,7 +31,12 @@ _ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in _LIBRARIES} | {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
 }
+KILLED, TOO_SLOW = "It killed its worker process", "It passed the time limit"
 _GONE = (EOFError, OSError, pickle.UnpicklingError, ValueError)
+
+
+class Stopped(FirmlabError):
+    """The worker was closed while it had work."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Worker:
                 if not overran and (task, label) not in died_before:
                     died_before.add((task, label))
                     continue
-                why = self._too_slow if overran else f"It killed its worker process ({ending})."
+                why = self._too_slow if overran else f"{KILLED} ({ending})."
                 rows.append(task.row(label, records.FAILURE, why))
                 first += 1
                 if label == records.SIMULATION:
@@ -103,7 +108,7 @@ class Worker:
 
     @property
     def _too_slow(self) -> str:
-        return f"It passed the time limit of {self._payload.time_limit:g} seconds."
+        return f"{TOO_SLOW} of {self._payload.time_limit:g} seconds."
 
     def _fit_rows(self, task: Task, label: str) -> list[Row]:
         limit = self._payload.time_limit
@@ -115,10 +120,15 @@ class Worker:
     def _receive(self, limit: float | None) -> Any:
         self._deadline = time.monotonic() + limit if limit else math.inf
         try:
-            return pickle.load(self._process.stdout)
+            reply = pickle.load(self._process.stdout)
         finally:
             with self._lock:
                 self._deadline = math.inf
+        if self._overran:  # the reply and the watchdog crossed
+            raise EOFError
+        if isinstance(reply, str):
+            raise FirmlabError(reply)
+        return reply
 
     def _request(self, tasks: list[Task], first: int) -> None:
         for _ in range(3):
@@ -129,23 +139,17 @@ class Worker:
                 new = {name: jobs[name] for name in {t.scenario for t in tasks} - self._loaded}
                 keys = {key for key, _ in new.values()} - {jobs[name][0] for name in self._loaded}
                 self._send(({key: self._payload.solutions[key] for key in keys}, new, tasks, first))
-                complaint = self._receive(None)
+                self._receive(None)
                 self._loaded |= new.keys()
-            except _GONE:
-                complaint = f"its process ended ({self._reap()})"
-                continue
-            if complaint is None:
                 return
-            break
-        raise FirmlabError(
-            f"A worker could not load the study: {complaint}. Every worker needs the packages "
-            "that the model and the estimators import."
-        )
+            except _GONE:
+                ending = self._reap()
+        raise FirmlabError(f"A worker process ended three times while starting ({ending}).")
 
     def _start(self) -> None:
         with self._lock:
             if self._closed.is_set():
-                raise FirmlabError("The run was stopped.")
+                raise Stopped
             self._loaded, self._overran = set(), False
             self._process = subprocess.Popen(
                 [sys.executable, "-P", str(Path(__file__).with_name("worker_main.py"))],
@@ -170,7 +174,7 @@ class Worker:
             process.wait(1)
         code = _end(process)
         if self._closed.is_set():
-            raise FirmlabError("The run was stopped.")
+            raise Stopped
         return (signal.strsignal(-code) or f"signal {-code}") if code < 0 else f"exit code {code}"
 
     def _watch(self) -> None:

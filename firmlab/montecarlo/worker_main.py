@@ -44,7 +44,7 @@ def _leave_with_parent(parent: int) -> None:
 
 
 def main() -> None:
-    """Answer requests on standard input until it closes."""
+    """Answer requests until there are no more. A reply that is text ends the run."""
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # Whatever users' code prints or reads must stay out of the conversation.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -67,13 +67,20 @@ def main() -> None:
             for name, (key, blob) in new_jobs.items():
                 jobs[name] = pickle.loads(blob)(solutions[key])
         except Exception as problem:
-            reply(f"{type(problem).__name__}: {problem}")
+            reply(
+                f"A worker could not load the study: {type(problem).__name__}: {problem}. Every "
+                "worker needs the packages and files that the model and the estimators use."
+            )
             return
         reply(None)
-        for task in tasks:
-            for rows in jobs[task.scenario].steps(task, first):
-                reply(rows)
-            first = 0
+        try:
+            for task in tasks:
+                for rows in jobs[task.scenario].steps(task, first):
+                    reply(rows)
+                first = 0
+        except OSError as problem:
+            reply(f"A worker had to stop: {problem}. Put this right and run the study again.")
+            return
 
 
 if __name__ == "__main__":

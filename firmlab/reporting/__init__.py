@@ -5,8 +5,13 @@ from typing import TYPE_CHECKING
 from firmlab.catalog import lazy_exports
 
 if TYPE_CHECKING:
+    from firmlab.reporting.side_by_side_table import side_by_side
     from firmlab.reporting.study_report import write_report
 
-__all__ = ["write_report"]
+__all__ = ["side_by_side", "write_report"]
 
-__getattr__ = lazy_exports(__name__, "firmlab.reporting.study_report:write_report")
+__getattr__ = lazy_exports(
+    __name__,
+    "firmlab.reporting.side_by_side_table:side_by_side",
+    "firmlab.reporting.study_report:write_report",
+)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, stdtrit
 
+from firmlab import __version__
 from firmlab.montecarlo import Results
 
 BIASED, SMALL, CLEAN, UNCLEAR, FAILED = "biased", "small", "clean", "unclear", "failed"
@@ -70,9 +71,9 @@ def finding(results: Results) -> list[Passage]:
         return [Passage("", ["There is nothing to score yet."])]
     groups = table.groupby("scenario", sort=False)
     if len(groups) > _SCENARIOS_IN_FULL:
-        return [Passage(f"Across {len(groups)} scenarios", _across(table, results.tolerance))]
+        return [Passage(f"Across {len(groups)} scenarios", _across(table))]
     return [
-        Passage(str(name) if len(results.scenarios) > 1 else "", _within(rows, results.tolerance))
+        Passage(str(name) if len(results.scenarios) > 1 else "", _within(rows))
         for name, rows in groups
     ]
 
@@ -86,6 +87,9 @@ def cautions(results: Results) -> list[str]:
             f"This run is not finished: it has {done:,} of {planned:,} replications, counting "
             "all scenarios. Run the study again to carry on."
         )
+    made_by = results.manifest["versions"]["firmlab"]
+    if made_by != __version__:
+        found.append(f"These estimates were made by firmlab {made_by}; this is {__version__}.")
     for change in results.manifest["code_changes"]:
         found.append(
             f"These results mix versions of the code. Earlier replications were kept on "
@@ -113,7 +117,7 @@ def _standing(rows: pd.DataFrame) -> str:
     return next(each for each in (BIASED, UNCLEAR, SMALL, CLEAN, FAILED) if each in verdicts)
 
 
-def _within(table: pd.DataFrame, tolerance: float) -> list[str]:
+def _within(table: pd.DataFrame) -> list[str]:
     by_label = {str(label): rows for label, rows in table.groupby("estimator", sort=False)}
     having: dict[str, list[str]] = {each: [] for each in (BIASED, SMALL, CLEAN, UNCLEAR, FAILED)}
     for label, rows in by_label.items():
@@ -125,7 +129,7 @@ def _within(table: pd.DataFrame, tolerance: float) -> list[str]:
     sentences = _biased({label: by_label[label] for label in having[BIASED]})
     close = [label for label in by_label if label in having[SMALL] + having[CLEAN]]
     if close:
-        sentences.append(_close(close, rows_of(close), tolerance))
+        sentences.append(_close(close, rows_of(close)))
     if having[UNCLEAR]:
         sentences.append(_unclear(having[UNCLEAR], rows_of(having[UNCLEAR])))
     for label, rows in by_label.items():
@@ -165,7 +169,7 @@ def _biased(by_label: dict[str, pd.DataFrame]) -> list[str]:
     return sentences
 
 
-def _close(labels: list[str], rows: pd.DataFrame, tolerance: float) -> str:
+def _close(labels: list[str], rows: pd.DataFrame) -> str:
     one = len(labels) == 1
     largest = rows.loc[rows["size"].idxmax()]
     text = f"{listed(labels, 20)} {'is' if one else 'are'} close to the truth: "
@@ -173,7 +177,7 @@ def _close(labels: list[str], rows: pd.DataFrame, tolerance: float) -> str:
     if detected.empty:
         text += "no bias can be told from Monte Carlo noise."
     else:
-        where = f"{largest['parameter']}" + ("" if one else f" from {largest['estimator']}")
+        where = _cell(largest, one)
         what = f"the largest bias, in {where}, is" if len(rows) > 1 else f"its bias in {where} is"
         text += f"{what} {_amount(largest, signed=True)}."
         if len(rows) == 1:
@@ -193,7 +197,7 @@ def _unclear(labels: list[str], rows: pd.DataFrame) -> str:
     if open_rows["bias_mcse"].isna().all():
         return f"One replication is too few to judge {listed(labels, 20)}."
     row = open_rows.loc[open_rows["size"].fillna(0).idxmax()]
-    where = f"{row['parameter']}" + ("" if one else f" from {row['estimator']}")
+    where = _cell(row, one)
     return (
         f"{listed(labels, 20)} {'shows' if one else 'show'} no clear bias that matters, "
         f"but more replications are needed to rule one out: the bias in {where} is "
@@ -204,30 +208,37 @@ def _unclear(labels: list[str], rows: pd.DataFrame) -> str:
 
 def _honesty(rows: pd.DataFrame, one: bool) -> str:
     """Whether intervals cover as they claim, and if not, the likely cause."""
-    cover = _coverage(rows)
-    if not cover:
-        return ""
-    text = f" {'Its' if one else 'Their'} 95% intervals cover the truth {cover}"
+    whose = "Its" if one else "Their"
     short = rows[rows["undercovers"]]
     if short.empty:
-        return text + "."
+        cover = _coverage(rows)
+        return f" {whose} 95% intervals cover the truth {cover}." if cover else ""
+    cases = [
+        f"{row['coverage']:.0%} of the time for {_cell(row, one)}"
+        for _, row in short.sort_values("coverage", kind="stable").iterrows()
+    ]
+    text = f" But {whose.lower()} 95% intervals cover the truth only {listed(cases, 4)}"
     # If intervals would cover once the bias is taken away, the bias is what makes them miss.
     noise = 2.5 * np.sqrt(0.95 * 0.05 / short["n_intervals"])
     narrow = short["bias_eliminated_coverage"] < 0.95 - noise
-    off_centre = (short["bias"].abs() > 0.5 * short["empirical_se"]) & (short["verdict"] == SMALL)
+    off_centre = short["bias"].abs() > 0.5 * short["empirical_se"]
     causes = []
-    if off_centre.any():
+    if (off_centre & (short["verdict"] == SMALL)).any():
         causes.append("at this sample size even a small bias is large beside the standard error")
     if narrow.any():
         names = dict.fromkeys(short.loc[narrow, "estimator"])
-        whose = "they" if one else f"those of {listed(names)}"
-        causes.append(f"{whose} are too narrow for the spread of the estimates")
-    who = dict.fromkeys(short["estimator"])
-    whom = "" if len(who) == rows["estimator"].nunique() else f" for {listed(who)}"
-    return f"{text}, which is too seldom{whom}" + (f": {', and '.join(causes)}." if causes else ".")
+        which = "they" if one else f"those of {listed(names, 4)}"
+        causes.append(f"{which} are too narrow for the spread of the estimates")
+    text += f", because {' and '.join(causes)}." if causes else "."
+    others = _coverage(rows[~rows["undercovers"]])
+    return text + (f" Otherwise they cover it {others}." if others else "")
 
 
-def _across(table: pd.DataFrame, tolerance: float) -> list[str]:
+def _cell(row: pd.Series, one: bool) -> str:
+    return str(row["parameter"]) if one else f"{row['parameter']} from {row['estimator']}"
+
+
+def _across(table: pd.DataFrame) -> list[str]:
     sentences = []
     for label, rows in table.groupby("estimator", sort=False):
         standings = pd.Series([_standing(cell) for _, cell in rows.groupby("scenario", sort=False)])

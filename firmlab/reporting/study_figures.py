@@ -9,8 +9,8 @@ import pandas as pd
 
 from firmlab.montecarlo import Results
 from firmlab.reporting.style import COLORS, TRUTH, Exhibit, literal, new_figure
+from firmlab.reporting.tables import one_line
 
-MAX_SCENARIOS = 8  # that get figures of their own
 MAX_PARAMETERS = 12
 _ACROSS = 4
 
@@ -21,11 +21,14 @@ def scored(results: Results) -> pd.DataFrame:
     return table[(table["n_ok"] > 0) & table["parameter"].isin(results.parameters[:MAX_PARAMETERS])]
 
 
-def shown_scenarios(results: Results, at_most: int = MAX_SCENARIOS) -> list[str]:
+def shown_scenarios(results: Results, at_most: int) -> list[str]:
     """All the scenarios with results, or an even selection that includes the first and last."""
-    names = list(dict.fromkeys(scored(results)["scenario"]))
-    picks = np.linspace(0, len(names) - 1, min(at_most, len(names))).round().astype(int)
-    return [names[at] for at in picks]
+    return evenly(list(dict.fromkeys(scored(results)["scenario"])), at_most)
+
+
+def evenly(items: list[Any], at_most: int) -> list[Any]:
+    picks = np.linspace(0, len(items) - 1, min(at_most, len(items))).round().astype(int)
+    return [items[at] for at in picks]
 
 
 def color_of(results: Results, label: str) -> str:
@@ -34,7 +37,10 @@ def color_of(results: Results, label: str) -> str:
 
 def label_text(text: object, width: int = 28, lines: int = 2) -> str:
     """A user's label, cut to fit a figure."""
-    return literal(textwrap.fill(str(text), width, max_lines=lines, placeholder="..."))
+    text = one_line(text)
+    if len(text) > width * lines:
+        text = text[: width * lines - 3] + "..."
+    return literal(textwrap.fill(text, width) if lines > 1 else text)
 
 
 def panels(count: int, row_height: float, across: int = _ACROSS, **sharing: Any) -> tuple[Any, Any]:
@@ -49,11 +55,11 @@ def panels(count: int, row_height: float, across: int = _ACROSS, **sharing: Any)
     return figure, list(axes.flat[:count])
 
 
-def distributions(results: Results) -> list[Exhibit]:
+def distributions(results: Results, max_figures: int) -> list[Exhibit]:
     """For each scenario, how each estimator's estimates lie around the truth."""
     table, exhibits = scored(results), []
     cells = results.estimates.groupby(["scenario", "estimator", "parameter"])["estimate"]
-    for name in shown_scenarios(results):
+    for name in shown_scenarios(results, max_figures):
         rows = table[table["scenario"] == name]
         labels = list(dict.fromkeys(rows["estimator"]))
         parameters = [each for each in results.parameters if each in set(rows["parameter"])]
@@ -76,8 +82,8 @@ def distributions(results: Results) -> list[Exhibit]:
         axes[0].set_yticks(range(len(labels)), [label_text(each, 24) for each in labels])
         axes[0].set_ylim(len(labels) - 0.4, -0.6)
         caption = (
-            "The dashed line is the truth. Each shape is the distribution of the estimates over "
-            "replications; the dot is their mean, and the bar holds the middle 95%."
+            "The dashed line is the truth. Each shape is the distribution of the estimates, with a "
+            "dot at their mean and a bar over the middle 95%."
         )
         if hidden:
             caption += f" Estimates too far out to draw: {hidden:,}. They count in the tables."
@@ -110,4 +116,4 @@ def _violin(axis: Any, place: int, inside: np.ndarray, values: np.ndarray, color
     else:
         axis.plot(inside, np.full(len(inside), place), "|", color=color, markersize=10)
     axis.plot(np.quantile(values, [0.025, 0.975]), [place, place], color=color, linewidth=1.6)
-    axis.plot(values.mean(), place, "o", color=color, markersize=5, markeredgecolor="white")
+    axis.plot(values.mean(), place, "o", color=color, markersize=3.5)

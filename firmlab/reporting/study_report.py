@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,21 @@ from firmlab.errors import OptionError, warn
 from firmlab.montecarlo import Results
 from firmlab.montecarlo.results import tally
 from firmlab.montecarlo.store import write_atomically
-from firmlab.reporting import families, page, study_figures, study_tables, tables
+from firmlab.reporting import (
+    families,
+    page,
+    study_figures,
+    study_sweeps,
+    study_tables,
+    study_zips,
+    tables,
+)
 from firmlab.reporting.finding import BIASED, cautions, finding, judged
 from firmlab.reporting.study_tables import by_parameter, laid_out, without_repeats
 from firmlab.reporting.style import Exhibit
 
 _OPEN_TABLES = 6  # with more scenarios than this, each one's table is folded away
+_MAX_FIGURES = 6  # of one kind
 _MAX_MESSAGES = 60
 
 
@@ -38,11 +48,11 @@ def write_report(
     if target is None:
         raise OptionError("This study ran without `out`, so give write_report a folder.")
     paired = results.paired(reference)
-    exhibits, problems = _exhibits(results)
+    figures = _Figures.of(results, generous=pdf)
     blocks = [
-        *_opening(results, problems),
+        *_opening(results, figures.problems),
         *_performance(results, paired),
-        *([page.heading("Figures"), *map(page.figure, exhibits)] if exhibits else []),
+        *figures.blocks(results),
         *_troubles(results),
         *_diagnostics(results),
         *_design(results),
@@ -55,23 +65,56 @@ def write_report(
     title, footer = map(tables.escape_markdown, (results.title, " ".join(notes)))
     markdown = f"# {title}\n\n{tables.to_markdown(table, labels)}\n{footer}\n"
     write_atomically(target / "summary.md", markdown)
-    for exhibit in exhibits if pdf else ():
+    for exhibit in figures.main + figures.zips if pdf else ():
         name = re.sub(r"[^\w-]+", "-", exhibit.name)
         write_atomically(target / f"figures/{name}.pdf", page.figure_bytes(exhibit.figure, "pdf"))
     return target / "report.html"
 
 
-def _exhibits(results: Results) -> tuple[list[Exhibit], list[str]]:
-    if study_figures.scored(results).empty:
-        return [], []
-    own, problems = [], []
-    models = {scenario.model_name for scenario in results.scenarios.values()}
-    try:
-        own = families.study_exhibits(models.pop(), results) if len(models) == 1 else []
-    except Exception as problem:  # a long run must not lose its report to an optional figure
-        problems.append(f"The model's own figures are missing: {type(problem).__name__}: {problem}")
-        warn(problems[0])
-    return [*study_figures.distributions(results), *own], problems
+@dataclass(frozen=True)
+class _Figures:
+    main: list[Exhibit]
+    zips: list[Exhibit]
+    problems: list[str]
+
+    @classmethod
+    def of(cls, results: Results, generous: bool) -> Self:
+        """A large design gets a selection of figures, and a wider one if `generous`."""
+        if study_figures.scored(results).empty:
+            return cls([], [], [])
+        models = {scenario.model_name for scenario in results.scenarios.values()}
+        model = models.pop() if len(models) == 1 else None
+        most = _MAX_FIGURES * (8 if generous else 1)
+        problems = []
+
+        def drawn(kind: str, draw: Callable[..., list[Exhibit]], *arguments: Any) -> list[Exhibit]:
+            try:
+                return draw(*arguments)
+            except Exception as problem:  # a long run must not lose its report to one figure
+                problems.append(f"{kind} could not be drawn: {type(problem).__name__}: {problem}")
+                warn(problems[-1])
+                return []
+
+        main = drawn("Bias curves", study_sweeps.bias_curves, results, most)
+        main += drawn("Nested-loop plots", study_sweeps.nested_loops, results)
+        main += drawn("Distributions", study_figures.distributions, results, most)
+        main += drawn("The model's own figures", families.study_exhibits, model, results)
+        return cls(main, drawn("Zip plots", study_zips.zip_plots, results, 5 * most), problems)
+
+    def blocks(self, results: Results) -> Iterator[str]:
+        if not self.main:
+            return
+        yield page.heading("Figures")
+        yield from map(page.figure, self.main)
+        if self.zips:
+            yield page.folded("Zip plots: where the intervals miss", map(page.figure, self.zips))
+        table = results.summary
+        drawable = table.loc[table["n_intervals"] > 0, ["scenario", "parameter"]].drop_duplicates()
+        if len(self.zips) < len(drawable) or len(results.scenarios) > _MAX_FIGURES:
+            yield page.note(
+                "A design this large gets a selection of figures, and more with `firmlab report "
+                "FOLDER --pdf`. The tables hold every scenario and parameter."
+            )
 
 
 def _opening(results: Results, problems: list[str]) -> Iterator[str]:
@@ -103,12 +146,18 @@ def _performance(results: Results, paired: pd.DataFrame) -> Iterator[str]:
         "large and significant, and coverage significantly below 95%."
     )
     labels = ["parameter", "estimator"]
+    many = len(results.scenarios) > _OPEN_TABLES
+    for name, rows in table.groupby("parameter", sort=False) if many else ():
+        biases = study_tables.overview(rows, laid_out(rows, [], {"bias": "bias"})["bias"])
+        shading = study_tables.overview(rows, rows["verdict"].map({BIASED: "bad"}))
+        yield page.heading(f"Bias in {name}", 3)
+        yield tables.to_html(biases, 1, shading.iloc[:, 1:])
     for name, rows in table.groupby("scenario", sort=False):
         marks = {"bias": rows["verdict"] == BIASED, "coverage": rows["undercovers"]}
         classes = pd.DataFrame({key: np.where(flags, "bad", "") for key, flags in marks.items()})
         shown = without_repeats(laid_out(rows, labels, study_tables.MAIN), labels[:1])
         html = tables.to_html(shown, 2, classes)
-        if len(results.scenarios) > _OPEN_TABLES:
+        if many:
             yield page.folded(str(name), [html])
         else:
             yield from [page.heading(str(name), 3)] * (len(results.scenarios) > 1) + [html]

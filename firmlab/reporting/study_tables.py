@@ -35,6 +35,7 @@ PAIRED = {
     "precision_gain": "gain in precision",
 }
 MCSE_NOTE = "Monte Carlo standard errors are in parentheses. Coverage is that of 95% intervals."
+_SCENARIOS_IN_FULL = 12  # at a terminal
 _SHARES = ("coverage", "relative_bias", "model_se_error", "rejection", "precision_gain")
 _SIGNED = ("bias", "_difference", "model_se_error", "precision_gain")
 
@@ -87,6 +88,14 @@ def for_papers(results: Results) -> tuple[pd.DataFrame, int]:
     return without_repeats(table, labels[:-1]), len(labels)
 
 
+def overview(rows: pd.DataFrame, cells: pd.Series) -> pd.DataFrame:
+    """One parameter's `cells` with scenarios down the side and estimators across."""
+    keys = pd.MultiIndex.from_frame(rows[["scenario", "estimator"]])
+    wide = cells.set_axis(keys).unstack()
+    wide = wide.reindex(index=keys.unique(0), columns=keys.unique(1)).fillna("")
+    return wide.rename_axis(index="", columns=None).reset_index()
+
+
 def design_line(results: Results) -> str:
     """Such as "100 replications of 5,000 firms x 10 periods, seed 1"."""
     sizes = {(cell.firms, cell.periods) for cell in results.scenarios.values()}
@@ -109,7 +118,13 @@ def study_text(results: Results, width: int = 100) -> str:
         )
 
     blocks = [f"{wrapped(results.title)}\n{design_line(results)}"]
-    for name, rows in by_parameter(results.summary, results).groupby("scenario", sort=False):
+    ordered = by_parameter(results.summary, results)
+    brief = len(results.scenarios) > _SCENARIOS_IN_FULL
+    for name, rows in ordered.groupby("parameter", sort=False) if brief else ():
+        biases = laid_out(rows, [], {"bias": "bias"})["bias"]
+        title = f"Bias in {tables.one_line(name)} (MC error)"
+        blocks.append(f"{title}\n{tables.to_text(overview(rows, biases))}")
+    for name, rows in () if brief else ordered.groupby("scenario", sort=False):
         table = laid_out(rows, ["parameter", "estimator"], MAIN, with_mcse=("bias",))
         table = table.rename(columns={"bias": "bias (MC error)", "empirical SE": "emp. SE"})
         title = f"Scenario: {tables.one_line(name)}\n" if len(results.scenarios) > 1 else ""

@@ -13,7 +13,7 @@ import pandas as pd
 from markupsafe import Markup
 from rich.cells import cell_len
 
-from firmlab.montecarlo.tabular import to_csv
+from firmlab.data.writer import to_csv
 
 __all__ = ["number", "one_line", "to_csv", "to_html", "to_latex", "to_markdown", "to_text"]
 

@@ -48,6 +48,14 @@ def test_run_twice_then_report(cli, tmp_path):
     assert (tmp_path / "paper/figures/distributions-1.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv("paper/paired.csv")["reference"].tolist() == ["fragile"]
 
+    failure = Results.open("runs/means").failures.iloc[0]
+    code, out, err = cli("replay", "runs/means", failure["replication"], "--out", "panel.csv")
+    assert code == 0
+    assert "in troubled" in err  # the traceback
+    assert "no longer" not in err
+    assert f"{pd.read_csv('panel.csv')['y'].mean():.8g}" in out
+    assert cli("replay", "runs/means", 1, "--estimator", "meen")[0] == 2
+
 
 def test_a_study_in_which_every_fit_fails_exits_2_with_the_reason(cli):
     settings = ("estimators.mean.name=tests.montecarlo.toys:troubled", "model.mean=100")

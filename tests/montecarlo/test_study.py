@@ -9,7 +9,9 @@ from pandas.testing import assert_frame_equal
 from firmlab import EstimationError, OptionError
 from firmlab.estimators import Estimate
 from firmlab.montecarlo import Results, Study
+from firmlab.montecarlo.progress import Progress
 from firmlab.montecarlo.replication import read_estimates
+from firmlab.montecarlo.runner import solve
 from tests.montecarlo import toys
 
 
@@ -105,8 +107,24 @@ def test_two_workers_give_the_same_bits_as_one(study, results):
         assert_frame_equal(getattr(again, table), getattr(results, table), check_exact=True)
 
 
-def test_each_distinct_model_is_solved_once(results, folder):
+def test_each_distinct_model_is_solved_once(study, folder):
+    (folder / "solved").write_text("")
+    solve(study, Progress(shown=False))
     assert (folder / "solved").read_text().split() == ["1.0", "4"]
+
+
+def test_a_replay_repeats_the_panel_the_draws_and_the_error(study, results):
+    replay = study.replay(7, "base")
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    assert replay.panel["y"].tolist() == panel(7).tolist()
+    for label in ("careless", "seeded"):
+        assert replay.fit(label)["mean"] == draws(results, label)[7]
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+    failure = results.failures.query("estimator == 'raise'").iloc[0]
+    with pytest.raises(ZeroDivisionError):
+        study.replay(failure["replication"], failure["scenario"]).fit("raise")
+    with pytest.raises(OptionError, match="which scenario"):
+        study.replay(1)
 
 
 def test_scenarios_share_their_random_numbers(results):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from firmlab import __version__
 from firmlab.montecarlo import Results, Study, records
 from firmlab.montecarlo.records import Task
 from firmlab.options import Options, option
@@ -119,7 +120,7 @@ def made_up(draws, truth, std_error=0.01, **settings):
     manifest = {
         "study": study.to_record(),
         "created": "2026-01-01",
-        "versions": {"firmlab": "0"},
+        "versions": {"firmlab": __version__},
         "code_changes": [],
         "solutions": {name: {"truth": truth, "diagnostics": {}, "warnings": []} for name in draws},
     }

@@ -1,0 +1,144 @@
+"""A digest of a model or an estimator that is the same in every Python session.
+
+Pickles will not do: they hold line numbers, notebook cell names and the order of sets.
+"""
+
+import copyreg
+import dataclasses
+import dis
+import hashlib
+import sys
+from collections.abc import Iterator, Mapping
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.montecarlo.modules import imported_names
+
+_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, type(...))
+_CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "_abc_impl"}
+_CLASS_NOISE |= {"__firstlineno__", "__annotations__", "__dataclass_fields__"}
+
+
+class Fingerprint:
+    """Digests objects, and notes the modules whose code stands behind them.
+
+    Code that can be imported counts by its name, since its module is digested as a whole. Code
+    from a notebook or a script counts by its instructions and by the global values it reads.
+    """
+
+    def __init__(self) -> None:
+        self.modules: set[str] = set()
+        self._open: list[int] = []
+        self._known: dict[int, tuple[Any, str]] = {}  # it holds the object, so the id stays its own
+
+    def of(self, value: Any) -> str:
+        if type(value) in _ATOMS:
+            return _digest(value if isinstance(value, bytes) else ascii(value).encode())
+        if id(value) in self._open:
+            return "cycle"
+        if id(value) not in self._known:
+            self._open.append(id(value))
+            parts = [type(value).__name__, *map(self.of, self._parts(value))]
+            self._open.pop()
+            self._known[id(value)] = value, _digest(" ".join(parts).encode())
+        return self._known[id(value)][1]
+
+    def _parts(self, value: Any) -> list[Any]:
+        if type(value) in (list, tuple):
+            return list(value)
+        if isinstance(value, set | frozenset):
+            return sorted(map(self.of, value))
+        if type(value) is dict or type(value).__name__ == "mappingproxy":
+            return list(value.items())
+        if isinstance(value, np.ndarray):
+            cells = value.tolist() if value.dtype.hasobject else value.tobytes()
+            return [str(value.dtype), value.shape, cells]
+        if isinstance(value, pd.DataFrame | pd.Series):
+            table = pd.DataFrame(value)
+            return [table.index.to_numpy(), *((k, cells.to_numpy()) for k, cells in table.items())]
+        if isinstance(value, ModuleType):
+            self.modules.add(value.__name__)
+            return [value.__name__]
+        if isinstance(value, CodeType):
+            return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+        if isinstance(value, type | FunctionType):
+            return self._code_parts(value)
+        if isinstance(value, property):
+            return [value.fget]
+        for wrapped in ("py_func", "__wrapped__"):  # numba, functools.cache, staticmethod
+            if callable(value) or isinstance(value, classmethod):
+                inner = getattr(value, wrapped, None)
+                if isinstance(inner, FunctionType):
+                    return [inner]
+        if dataclasses.is_dataclass(value):
+            names = [field.name for field in dataclasses.fields(value)]
+            return [type(value), *((name, getattr(value, name, None)) for name in names)]
+        return [type(value), *_state(value)]
+
+    def _code_parts(self, value: type | FunctionType) -> list[Any]:
+        if _importable(value):
+            self.modules.add(value.__module__)
+            return [value.__module__, value.__qualname__]
+        if isinstance(value, type):
+            members = {k: item for k, item in vars(value).items() if k not in _CLASS_NOISE}
+            return [value.__bases__, sorted(members.items())]
+        read: dict[str, Any] = {}
+        for code in _nested(value.__code__):
+            module = ""
+            for step in dis.get_instructions(code):
+                if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in value.__globals__:
+                    read[step.argval] = value.__globals__[step.argval]
+                elif step.opname == "IMPORT_NAME":
+                    self.modules.add(module := step.argval)
+                elif step.opname == "IMPORT_FROM":
+                    self.modules.update(imported_names(module, [step.argval]))
+        # `package.module.function()` reads only `package`, but depends on its submodule.
+        names = [name for code in _nested(value.__code__) for name in code.co_names]
+        for held in read.values():
+            if isinstance(held, ModuleType):
+                self.modules.update(imported_names(held.__name__, names))
+        cells = [_contents(cell) for cell in value.__closure__ or ()]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read, vars(value)]
+
+
+def _importable(value: type | FunctionType) -> bool:
+    if value.__module__ == "builtins" and isinstance(value, type):
+        return True
+    found: Any = None if value.__module__ == "__main__" else sys.modules.get(value.__module__)
+    for name in value.__qualname__.split("."):
+        found = getattr(found, name, None)
+    # A decorator, such as numba's, may stand in the module in the function's place.
+    return value is found or value is getattr(found, "__wrapped__", None)
+
+
+def _state(value: Any) -> list[Any]:
+    """What pickle would save of an object; nothing, for one that it cannot save."""
+    try:
+        reducer = copyreg.dispatch_table.get(type(value))
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:
+        return list(value.items()) if isinstance(value, Mapping) else []
+    if isinstance(reduced, str):
+        return [reduced]
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _contents(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that has yet to be assigned
+        return None
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

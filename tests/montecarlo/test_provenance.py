@@ -1,0 +1,119 @@
+import importlib
+import os
+import subprocess
+import sys
+
+import pytest
+
+from firmlab import FirmlabError
+from firmlab.montecarlo import Study
+from firmlab.montecarlo.provenance import Provenance
+from tests.montecarlo import toys
+
+CELL = """
+from dataclasses import dataclass
+import numpy as np
+import pandas as pd
+from firmlab.options import Options, option
+
+WEIGHTS = np.array([1.0, 2.0])
+TABLE = pd.DataFrame({"name": ["a", "b"]})
+UNUSED = 1
+
+def helper(y):
+    return y.mean() * WEIGHTS[0] * len(TABLE) / 2
+
+@dataclass
+class Mine:
+    shift: float = 0.0
+
+    def fit(self, data):
+        return {"mean": helper(data[min(c for c in data if c in {"y", "z", "zz"})]) + self.shift}
+
+class Checked(Options):
+    shift: float = option(0.0, "Shift.")
+    seed: int = option(0, "Seed.")
+
+    def fit(self, data):
+        return Mine(self.shift).fit(data)
+"""
+
+
+def notebook(cell=CELL):
+    names = {"__name__": "__main__"}
+    exec(cell, names)
+    return Study(toys.Normal(), {"a": names["Mine"](), "b": names["Checked"]}, reps=2, firms=5)
+
+
+def digests(study):
+    return Provenance.of(study.scenarios.values()).digests
+
+
+def test_notebook_code_runs_resumes_and_is_refused_once_changed(tmp_path):
+    study = notebook()
+    results = study.run(workers=1, out=tmp_path)
+    assert results.estimates["estimate"].tolist()[:2] == [study.replay(1).panel["y"].mean()] * 2
+    assert study.run(out=tmp_path).reused == 2
+    moved = "\n\n# a comment\n" + CELL.replace("UNUSED = 1", "UNUSED = 2")
+    assert notebook(moved).run(out=tmp_path).reused == 2
+    with pytest.raises(FirmlabError, match="estimator a has changed"):
+        notebook(CELL.replace("y.mean()", "y.median()")).run(out=tmp_path)
+
+
+@pytest.mark.parametrize("edit", [("[1.0,", "[1.5,"), ('"b"]', '"c"]'), ("+ self", "- self")])
+def test_the_values_that_notebook_code_reads_count(edit):
+    assert (
+        digests(notebook(CELL.replace(*edit)))["estimator b"] != digests(notebook())["estimator b"]
+    )
+
+
+def test_another_session_gives_the_same_digest():
+    program = CELL + "from firmlab.montecarlo.fingerprint import Fingerprint\n"
+    program += "print(Fingerprint().of([Mine(), Checked()]))"
+    printed = {
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"PYTHONHASHSEED": seed}
+        )
+        for seed in ("1", "2")
+    }
+    assert len(printed) == 1
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "lab_notes").mkdir()
+    (tmp_path / "lab_notes/helper.py").write_text("SHIFT = 1\n")
+    (tmp_path / "lab_notes/main.py").write_text(
+        "def fit(data):\n    from .helper import SHIFT\n    return {'mean': SHIFT}\n"
+    )
+    yield tmp_path / "lab_notes"
+    for name in [name for name in sys.modules if name.startswith("lab_notes")]:
+        del sys.modules[name]
+
+
+def test_modules_count_with_what_they_import_but_not_their_comments(package):
+    study = Study(toys.Normal(), {"e": "lab_notes.main:fit"}, module_folder=package.parent)
+    before = digests(study)
+    (package / "helper.py").write_text('"""Words."""\nSHIFT = 1  # one\n')
+    assert digests(study) == before
+    (package / "helper.py").write_text("SHIFT = 2\n")
+    assert {name for name, digest in digests(study).items() if digest != before[name]} == {
+        "lab_notes.helper"
+    }
+    (package / "main.py").write_text("def fit(data):\n    return {'mean': 3}\n")
+    with pytest.raises(FirmlabError, match="edited after it was imported"):
+        digests(study)
+    importlib.reload(sys.modules["lab_notes.main"])
+    study = Study(toys.Normal(), {"e": "lab_notes.main:fit"}, module_folder=package.parent)
+    assert digests(study)["lab_notes.main"] != before["lab_notes.main"]
+
+
+def test_built_ins_count_with_their_kernels_and_nothing_else():
+    found = Provenance.of(Study("collateral", {"op": "op"}).scenarios.values())
+    assert {"firmlab.models.collateral.solver", "firmlab.numerics.jit"} <= set(found.digests)
+    assert not any("reporting" in name or "treatment" in name for name in found.digests)
+    assert {"numpy", "numba"} <= set(found.versions)
+    assert (found.sources, found.differences_here()) == ({}, [])
+    found.versions["numpy"] = "1.0"
+    assert "not 1.0" in found.differences_here()[0]
