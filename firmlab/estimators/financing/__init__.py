@@ -1,0 +1,1 @@
+"""The bivariate probit, and the three-stage control-function estimator built on it."""

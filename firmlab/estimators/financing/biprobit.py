@@ -1,0 +1,147 @@
+"""The bivariate probit."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from firmlab.data.columns import column
+from firmlab.data.formulas import Equation, equation
+from firmlab.data.panel import firm_codes
+from firmlab.errors import DataError, OptionError, warn
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.financing.decisions import Decision, Likelihood, fit_decisions
+from firmlab.estimators.inference import cluster_cov
+from firmlab.numerics.arrays import BoolArray, FloatArray
+from firmlab.numerics.bivariate_normal import cdf
+from firmlab.options import Options, option
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CorrelatedEstimate(Estimate):
+    """A fit with a correlation `rho`, whose interval is made for atanh ρ and so stays in bounds."""
+
+    def _interval(self, level: float) -> pd.DataFrame:
+        interval, rho = super()._interval(level), self.params["rho"]
+        margin = NormalDist().inv_cdf(0.5 + level / 2) * self.std_errors["rho"] / (1 - rho**2)
+        interval.loc["rho"] = np.tanh(math.atanh(rho) + np.array([-margin, margin]))
+        return interval
+
+
+class BivariateProbit(Options):
+    """Two probits with correlated errors, by maximum likelihood.
+
+    The first response may be a regressor in the second equation, which makes the model recursive.
+    """
+
+    first: str = option(
+        "innovates ~ debt + liquidity + size + cash_flow + age + multi_plant + market_share",
+        "Formula of the first 0/1 outcome.",
+    )
+    second: str = option(
+        "constrained ~ debt + liquidity + size + cash_flow + age",
+        "Formula of the second 0/1 outcome.",
+    )
+    partial: bool = option(False, "Keep rows that lack the second outcome, for the first equation.")
+    robust: bool = option(False, "Use sandwich standard errors in place of the Hessian's.")
+    cluster: str | None = option(None, "Column to cluster the standard errors by, such as firm.")
+
+    def fit(self, data: pd.DataFrame) -> Estimate:
+        """Estimate both equations and the correlation of their errors."""
+        first, second = equation(self.first, data, "first"), equation(self.second, data, "second")
+        if first.response == second.response:
+            raise OptionError(f"first and second both explain '{first.response}'.")
+        if first.response in second.variables and second.response in first.variables:
+            raise OptionError(
+                f"'{first.response}' and '{second.response}' cannot each explain the other: the "
+                "four probabilities would not add up to one. Leave one of them out."
+            )
+        used, dropped = self._usable_rows(data, first, second)
+        likelihood = Likelihood(_decision(first, used), _decision(second, used))
+        best = fit_decisions(likelihood)
+        point, cov = best.rows.point, best.cov
+        ratio = max(2 * (best.rows.loglik - best.separate_loglik), 0.0)
+        diagnostics: dict[str, Any] = {"loglik": best.rows.loglik, "iterations": best.iterations}
+        if self.cluster is not None:
+            clusters = firm_codes(column(data, self.cluster)[used])
+            cov = cluster_cov(best.rows.scores @ cov, clusters)
+            diagnostics["clusters"] = int(clusters.max()) + 1
+        elif self.robust:
+            cov = cluster_cov(best.rows.scores @ cov)
+        sandwich = self.robust or self.cluster is not None
+        statistic = point[-1] ** 2 / cov[-1, -1] if sandwich else ratio
+        diagnostics["independence"] = {
+            "test": "Wald" if sandwich else "likelihood ratio",
+            "statistic": float(statistic),
+            "df": 1,
+            "p_value": math.erfc(math.sqrt(statistic / 2)),
+        }
+        if self.partial:
+            diagnostics["rows_without_second"] = int((~likelihood.second.known).sum())
+
+        rho = math.tanh(point[-1])
+        slopes = np.append(np.ones(len(point) - 1), 1 - rho**2)
+        names = [f"{part.response}:{term}" for part in (first, second) for term in part.terms]
+        return CorrelatedEstimate.from_arrays(
+            [*names, "rho"],
+            np.append(point[:-1], rho),
+            cov * np.outer(slopes, slopes),
+            title="Bivariate probit",
+            nobs=int(used.sum()),
+            diagnostics=diagnostics | {"dropped": dropped},
+            rows=_predictions(first, second, point, used).set_axis(data.index),
+        )
+
+    def _usable_rows(
+        self, data: pd.DataFrame, first: Equation, second: Equation
+    ) -> tuple[BoolArray, dict[str, int]]:
+        unanswered = np.isnan(second.outcome)
+        excused = unanswered & self.partial
+        needs = {
+            f"missing {first.response}": ~np.isnan(first.outcome),
+            f"missing {second.response}": ~unanswered | excused,
+            "missing a regressor": first.has_regressors & (second.has_regressors | excused),
+        }
+        if self.cluster is not None:
+            needs[f"missing {self.cluster}"] = column(data, self.cluster).notna().to_numpy()
+        used, dropped = np.ones(len(data), dtype=bool), {}
+        for reason, present in needs.items():
+            if lost := int((used & ~present).sum()):
+                dropped[reason] = lost
+            used &= present
+        if not (used & ~unanswered).any():
+            raise DataError("No row has both outcomes and all the regressors.")
+        silent = first.outcome[unanswered & first.is_complete]
+        if not self.partial and len(silent) >= 10 and np.ptp(silent) == 0:
+            warn(
+                f"'{second.response}' is missing in {len(silent):,} rows, all with "
+                f"'{first.response}' = {silent[0]:g}. Dropping them selects on the outcome; set "
+                "partial to keep them."
+            )
+        return used, dropped
+
+
+def _decision(part: Equation, used: BoolArray) -> Decision:
+    regressors = np.nan_to_num(part.regressors[used])
+    return Decision(part.response, part.outcome[used], part.terms, regressors)
+
+
+def _predictions(
+    first: Equation, second: Equation, point: FloatArray, used: BoolArray
+) -> pd.DataFrame:
+    """Probabilities with every regressor at its observed value."""
+    one = np.where(used, first.regressors @ point[: len(first.terms)], np.nan)
+    two = np.where(used, second.regressors @ point[len(first.terms) : -1], np.nan)
+    return pd.DataFrame(
+        {
+            "first_index": one,
+            "second_index": two,
+            "first_probability": ndtr(one),
+            "second_probability": ndtr(two),
+            "joint_probability": cdf(one, two, math.tanh(point[-1])),
+        }
+    )

@@ -1,0 +1,228 @@
+"""Stage 1: the reduced form, the control functions, and how they move with its parameters.
+
+Later stages regress on r = x - Δz and on the expected effect â, in place of the paper's shock
+r - κâ and â. The two pairs span the same space, and in ours the coefficient of â is also the
+loading of what remains unknown of the effect.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from firmlab.errors import EstimationError
+from firmlab.estimators.design_checks import excluded_terms, quoted, require_full_rank
+from firmlab.estimators.financing.decisions import invert
+from firmlab.estimators.financing.factor_likelihood import by_triangle, fit_factor
+from firmlab.estimators.financing.sample import Columns, Sample
+from firmlab.estimators.inference import cluster_cov, sum_by_firm
+from firmlab.numerics.arrays import FloatArray
+
+EFFECT = "[firm effect]"
+
+
+class PooledStage:
+    """The reduced form without a firm effect, which is least squares."""
+
+    def __init__(self, sample: Sample, instrumented: bool) -> None:
+        self.firm, self.endogenous = sample.panel.firm, sample.endogenous
+        self.exogenous, self.excluded = _exogenous(sample, instrumented)
+        everything = self.exogenous + self.endogenous
+        require_full_rank(everything.values, everything.names, "the first stage")
+        self.slopes = self._fit()
+        self.residuals = self.endogenous.values - self.exogenous.values @ self.slopes.T
+
+    def _fit(self) -> FloatArray:
+        basis, triangle = np.linalg.qr(self.exogenous.values)
+        return np.linalg.solve(triangle, basis.T @ self.endogenous.values).T
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{x}:{z}" for x in self.endogenous.names for z in self.exogenous.names]
+
+    @property
+    def point(self) -> FloatArray:
+        return self.slopes.ravel()
+
+    @cached_property
+    def influence(self) -> FloatArray:
+        """(firms, parameters): each firm's share of the estimates' error."""
+        exogenous = self.exogenous.values
+        weights = exogenous @ invert(exogenous.T @ exogenous)
+        return np.hstack([sum_by_firm(weights * r[:, None], self.firm) for r in self.residuals.T])
+
+    def pull_residuals(self, weights: FloatArray, coefficients: FloatArray) -> FloatArray:
+        """The slopes in Θ₁ of `weights`.T @ (residuals @ `coefficients`), one row a column."""
+        result = np.zeros((weights.shape[1], len(self.point)))
+        result[:, : self.slopes.size] = -np.kron(coefficients, weights.T @ self.exogenous.values)
+        return result
+
+    def instrument_strength(self) -> FloatArray:
+        """Each endogenous variable's F statistic, given what the instruments do for the others.
+
+        It follows Sanderson and Windmeijer (2016), with a clustered covariance. A plain F would
+        miss instruments that are strong but move two variables alike.
+        """
+        count, columns = self.slopes.shape
+        slopes = self.slopes[:, columns - self.excluded :]
+        influence = self.influence[:, : self.slopes.size].reshape(-1, count, columns)
+        influence = influence[:, :, columns - self.excluded :]
+        statistics = []
+        for own in np.eye(count):
+            mix, others = own.copy(), slopes[own == 0]
+            for _ in range(2):
+                precision = invert(cluster_cov(mix @ influence))
+                weighted = others @ precision
+                mix[own == 0] = -invert(weighted @ others.T) @ weighted @ (own @ slopes)
+            statistics.append(mix @ slopes @ precision @ (mix @ slopes))
+        return np.array(statistics) / (self.excluded - count + 1)
+
+
+class FactorStage(PooledStage):
+    """The reduced form with one Mundlak factor, by maximum likelihood.
+
+    The effect's sign is arbitrary. It makes the first loading positive, or agrees with `like`.
+    """
+
+    def __init__(self, sample: Sample, instrumented: bool, like: FloatArray | None = None) -> None:
+        self.years, self.like = np.bincount(sample.panel.firm)[:, None], like
+        super().__init__(sample, instrumented)
+        at = self.parameters
+        self.precision = invert(at.shock_cov)
+        self.signal = self.precision @ at.loadings
+        self.mean_residuals = self._firm_means(self.residuals)
+        self.prior = self.means[:, self.averaged] @ at.mundlak
+        self.variance = 1 / (1 + self.years[:, 0] * (at.loadings @ self.signal))
+        self.effect = self.variance * (self.prior + self.years * self.mean_residuals @ self.signal)
+        self.shocks = self.residuals - np.outer(self.effect[self.firm], at.loadings)
+
+    def _firm_means(self, rows: FloatArray) -> FloatArray:
+        return np.asarray(sum_by_firm(rows, self.firm) / self.years)
+
+    def _fit(self) -> FloatArray:
+        self.means = self._firm_means(self.exogenous.values)
+        # A mean that the exogenous terms reproduce adds nothing: that of a constant trait, or of a
+        # year dummy in a balanced panel.
+        count = len(self.exogenous)
+        both = self.exogenous + Columns(self.exogenous.names, self.means[self.firm])
+        self.averaged = [at - count for at in both.independent() if at >= count]
+        self._require_variation_within()
+        found, self.loglik, self.hessian = fit_factor(
+            self.endogenous.values, self.exogenous.values, self.averaged, self.firm
+        )
+        like = np.eye(len(found.loadings))[0] if self.like is None else self.like
+        if found.loadings @ like < 0:
+            flipped = found._replace(mundlak=-found.mundlak, loadings=-found.loadings)
+            signs = np.where(flipped.vector() == found.vector(), 1.0, -1.0)
+            found, self.hessian = flipped, self.hessian * np.outer(signs, signs)
+        self.parameters = found
+        return found.slopes
+
+    def _require_variation_within(self) -> None:
+        repeats = len(self.firm) - len(self.years)
+        if repeats <= len(self.exogenous) + len(self.endogenous):
+            raise EstimationError(
+                "A firm effect needs firms that are seen in several years, and these data have "
+                f"only {repeats} rows beyond each firm's first. Set firm_effect to false."
+            )
+        # Rounding leaves the deviations of a constant trait tiny rather than zero.
+        both = (self.exogenous + self.endogenous).values
+        within = both - self._firm_means(both)[self.firm]
+        within[:, np.linalg.norm(within, axis=0) < 1e-12 * np.linalg.norm(both, axis=0)] = 0
+        for position, name in enumerate(self.endogenous.names, len(self.exogenous)):
+            if not excluded_terms(within[:, [position]], [name], within[:, :position]):
+                raise EstimationError(
+                    f"The endogenous variable '{name}' has no variation of its own within firms, "
+                    "so its shocks cannot be told from the firm effect. Leave it out."
+                )
+
+    @property
+    def names(self) -> list[str]:
+        finances = self.endogenous.names
+        return [
+            *super().names,
+            *(f"{EFFECT}:mean of {self.exogenous.names[at]}" for at in self.averaged),
+            *(f"{name}:{EFFECT}" for name in finances),
+            *(f"cov({x}, {y})" for row, y in enumerate(finances) for x in finances[: row + 1]),
+        ]
+
+    @property
+    def point(self) -> FloatArray:
+        return self.parameters.vector()
+
+    @property
+    def scores(self) -> FloatArray:
+        """(firms, parameters), as the posterior means of the scores were the effect known."""
+        weighted = self.shocks @ self.precision
+        doubt = self.years * self.variance[:, None]
+        products = [sum_by_firm(weighted * cells[:, None], self.firm) for cells in weighted.T]
+        by_cov = np.stack(products, axis=1) - self.years[:, :, None] * self.precision
+        by_cov += doubt[:, :, None] * np.outer(self.signal, self.signal)
+        return np.hstack(
+            [
+                *(sum_by_firm(self.exogenous.values * w[:, None], self.firm) for w in weighted.T),
+                self.means[:, self.averaged] * (self.effect - self.prior)[:, None],
+                sum_by_firm(weighted, self.firm) * self.effect[:, None] - doubt * self.signal,
+                by_triangle(by_cov / 2),
+            ]
+        )
+
+    @cached_property
+    def influence(self) -> FloatArray:
+        return self.scores @ invert(-self.hessian)
+
+    def loading_influence(self) -> FloatArray:
+        start = self.slopes.size + len(self.averaged)
+        return self.influence[:, start : start + len(self.endogenous)]
+
+    @cached_property
+    def _signal_slopes(self) -> FloatArray:
+        """Of κ'Σ⁻¹κ in Θ₁."""
+        before = np.zeros(self.slopes.size + len(self.averaged))
+        by_cov = by_triangle(np.outer(self.signal, self.signal))
+        return np.concatenate([before, 2 * self.signal, -by_cov])
+
+    @cached_property
+    def _effect_slopes(self) -> FloatArray:
+        """(firms, parameters)."""
+        doubt = self.years * self.variance[:, None]
+        weighted = doubt * self.mean_residuals @ self.precision
+        direct = [
+            -np.kron(self.signal, doubt * self.means),
+            self.variance[:, None] * self.means[:, self.averaged],
+            weighted,
+            -by_triangle(weighted[:, :, None] * self.signal),
+        ]
+        return np.asarray(np.hstack(direct) - doubt * np.outer(self.effect, self._signal_slopes))
+
+    def pull_effect(self, weights: FloatArray) -> FloatArray:
+        """The slopes in Θ₁ of `weights`.T @ (each row's expected effect)."""
+        return sum_by_firm(weights, self.firm).T @ self._effect_slopes
+
+    def pull_variance(self, weights: FloatArray) -> FloatArray:
+        """The slopes in Θ₁ of `weights`.T @ (each row's posterior variance)."""
+        by_signal = -self.years[:, 0] * self.variance**2
+        return np.outer(by_signal[self.firm] @ weights, self._signal_slopes)
+
+
+def _exogenous(sample: Sample, instrumented: bool) -> tuple[Columns, int]:
+    """All exogenous terms, the excluded instruments last, and how many of those there are."""
+    both = sample.included + sample.instruments
+    kept = both.independent()
+    excluded = [both.names[at] for at in kept if at >= len(sample.included)]
+    if instrumented and len(excluded) < len(sample.endogenous):
+        idle = [name for name in sample.instruments.names if name not in (*excluded, "Intercept")]
+        reason = (
+            f" What is in an equation already, is constant, or repeats other terms does not "
+            f"count: {quoted(idle)}."
+        )
+        raise EstimationError(
+            f"Too few instruments: each endogenous variable ({quoted(sample.endogenous.names)}) "
+            f"needs one that is in none of the equations, and there are {len(excluded)} for "
+            f"{len(sample.endogenous)}.{reason if idle else ''}"
+        )
+    if sample.panel.n_firms <= len(kept) + 4 * (len(sample.endogenous) + 1):
+        raise EstimationError(
+            f"Too few firms: {sample.panel.n_firms} cannot give clustered standard errors for "
+            f"{len(kept)} exogenous terms and the control functions."
+        )
+    return both.pick(kept), len(excluded)
