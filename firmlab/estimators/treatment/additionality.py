@@ -1,0 +1,66 @@
+"""Which of Cerulli's five cases an estimate supports.
+
+The cases compare H, the rise in a firm's total R&D, with S, the subsidy that caused it.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+CASES = {
+    1: "neither additionality nor crowding out",
+    2: "additionality",
+    3: "partial crowding out",
+    4: "full crowding out",
+    5: "more than full crowding out",
+}
+_CRITICAL = NormalDist().inv_cdf(0.975)
+
+
+def verdict(
+    effect: float, std_error: float, subsidy: float | None, outcome: str, spending: str
+) -> tuple[dict[str, Any], str]:
+    """Diagnostics and a sentence on the `effect` that a subsidy of size `subsidy` has.
+
+    Where that size is unknown, only the sign of the effect tells cases apart.
+    """
+    lower, upper = effect - _CRITICAL * std_error, effect + _CRITICAL * std_error
+    reading = f"If '{outcome}' is {spending} R&D"
+    if subsidy is None:
+        by_sign = ([5], [4], [1, 2, 3]) if spending == "total" else ([3, 4, 5], [1], [2])
+        possible = (lower < 0, lower <= 0 <= upper, upper > 0)
+        allowed = sorted(
+            case for cases, fits in zip(by_sign, possible, strict=True) if fits for case in cases
+        )
+        found = (
+            "rules out none of the five additionality cases"
+            if len(allowed) == len(CASES)
+            else f"supports {_named(allowed)}"
+        )
+        hint = (
+            " To compare the effect with the subsidy, give both in the same units, not in logs, "
+            "and name the column of subsidies in amount."
+        )
+        sentence = f"{reading}, the 95% interval {found}.{hint * (len(allowed) > 1)}"
+        return {"cases": allowed}, sentence
+
+    own_part = float(spending == "private")  # private R&D leaves out the subsidy itself
+    ratio, lower, upper = (value / subsidy + own_part for value in (effect, lower, upper))
+    allowed, (likeliest, *_) = _cases(lower, upper), _cases(ratio, ratio)
+    others = [case for case in allowed if case != likeliest]
+    sentence = (
+        f"{reading}, a unit of subsidy adds {ratio:.3g} to total R&D that year (95% interval "
+        f"{lower:.3g} to {upper:.3g}). This supports {_named([likeliest])}"
+    )
+    sentence += f", but does not rule out {_named(others)}." if others else " and no other."
+    return {"per_unit": ratio, "lower": lower, "upper": upper, "cases": allowed}, sentence
+
+
+def _cases(lower: float, upper: float) -> list[int]:
+    """The cases that some H / S between these limits falls in."""
+    fits = (lower <= 1 <= upper, upper > 1, upper > 0 and lower < 1, lower <= 0 <= upper, lower < 0)
+    return [case for case, holds in zip(CASES, fits, strict=True) if holds]
+
+
+def _named(cases: list[int]) -> str:
+    *others, last = (f"case {case} ({CASES[case]})" for case in cases)
+    return f"{', '.join(others)} or {last}" if others else last

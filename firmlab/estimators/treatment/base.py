@@ -1,0 +1,160 @@
+"""What all treatment estimators share: clustering, the subsidy's units, and the report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.columns import column, has_column, numeric
+from firmlab.data.formulas import Equation
+from firmlab.data.panel import firm_codes
+from firmlab.errors import OptionError, suggest, warn
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.treatment.additionality import verdict
+from firmlab.estimators.treatment.sample import Losses, Sample, usable_rows
+from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.options import Options, option
+
+_FEW_CLUSTERS = 30
+_USUAL_POLICIES = ("subsidy", "grant")
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """The parameter that measures the subsidy's effect, and what it is the effect of."""
+
+    parameter: str
+    outcome: str
+    doses: FloatArray  # the policy variable, on `rows` of the user's table
+    rows: IntArray
+
+
+class Evaluation(Options):
+    """Base of the treatment estimators."""
+
+    firm: str = option("firm", "Column of firm identifiers. Repeated firms are clustered.")
+    cluster: str | None = option(None, "Column to cluster by in place of the firm.")
+    covariance: Literal["auto", "robust", "classical"] = option(
+        "auto", "Standard errors. Both auto and robust cluster wherever firms repeat."
+    )
+    amount: str = option("subsidy", "Column of subsidies in the outcome's units, if there is one.")
+    spending: Literal["total", "private"] = option(
+        "total", "Whether the outcome is R&D with or without the subsidy."
+    )
+
+    # What "auto" means on independent rows. Estimators that assume a distribution also trust it.
+    _auto_is_classical: ClassVar[bool] = False
+
+    def _sample(self, data: pd.DataFrame, losses: Losses) -> Sample:
+        # A name that the user chose must exist: a typo should not silently change the errors.
+        name = self.cluster or self.firm
+        if self.cluster is None and name == "firm" and not has_column(data, name):
+            rows, dropped = usable_rows(len(data), losses)
+            _warn_of_hidden_panel(data, rows)
+            clusters = None
+        else:
+            codes = firm_codes(column(data, name))
+            rows, dropped = usable_rows(len(data), [*losses, (f"missing {name}", codes < 0)])
+            labels, clusters = np.unique(codes[rows], return_inverse=True)
+            clusters = clusters if len(labels) < len(rows) else None
+        classical = self.covariance == "classical" or (
+            self.covariance == "auto" and self._auto_is_classical and clusters is None
+        )
+        if clusters is not None and classical:
+            warn(
+                f"Classical standard errors take rows with the same '{name}' to have independent "
+                "errors, and are usually too small."
+            )
+        sample = Sample(data, rows, dropped, None if classical else clusters, name, classical)
+        if sample.clusters is not None and 1 < sample.n_clusters < _FEW_CLUSTERS:
+            warn(f"With only {sample.n_clusters} clusters, the standard errors are too small.")
+        return sample
+
+    def _report(
+        self,
+        title: str,
+        sample: Sample,
+        names: Sequence[str],
+        values: FloatArray,
+        cov: FloatArray,
+        effect: Effect | None,
+        *,
+        diagnostics: Mapping[str, Any] | None = None,
+        notes: Sequence[str] = (),
+        **extras: Any,
+    ) -> Estimate:
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if list(names).count(name) > 1)
+            raise OptionError(f"Two parameters would be called '{twice}'. Rename that column.")
+        fit = Estimate.from_arrays(names, values, cov, title=title, nobs=len(sample), **extras)
+        found = sample.diagnostics | dict(diagnostics or {})
+        if effect is None:
+            sentence = "For an additionality case, name the subsidy's term in policy."
+        else:
+            found["additionality"], sentence = verdict(
+                float(fit.params[effect.parameter]),
+                float(fit.std_errors[effect.parameter]),
+                self._subsidy_size(sample.data, effect),
+                effect.outcome,
+                self.spending,
+            )
+        return replace(fit, diagnostics=found, notes=(*notes, sentence))
+
+    def _subsidy_size(self, data: pd.DataFrame, effect: Effect) -> float | None:
+        """The subsidy behind one unit of the policy variable, or None if the data do not say."""
+        if self.amount == "subsidy" and not has_column(data, self.amount):
+            return None
+        amounts = numeric(data, self.amount)[effect.rows]
+        if not has_column(data, effect.outcome) or _is_dummy(amounts):
+            return None
+        if np.array_equal(amounts, effect.doses):
+            return 1.0
+        received = amounts[(effect.doses == 1) & ~np.isnan(amounts)]
+        if _is_dummy(effect.doses) and received.sum() > 0:
+            return float(received.mean())
+        return None
+
+
+class TermEvaluation(Evaluation):
+    """An estimator whose effect is the coefficient of one term of a formula."""
+
+    policy: str | None = option(None, "The subsidy's term; by default subsidy, or else grant.")
+
+    def _policy(self, terms: Sequence[str]) -> str | None:
+        if self.policy is None:
+            return next((name for name in _USUAL_POLICIES if name in terms), None)
+        if self.policy not in terms:
+            raise OptionError(
+                f"policy must be a term of the formula, and '{self.policy}' is not. "
+                f"{suggest(self.policy, terms)}"
+            )
+        return self.policy
+
+    def _required_policy(self, terms: Sequence[str]) -> str:
+        if (policy := self._policy(terms)) is None:
+            raise OptionError(
+                "Put the subsidy in the outcome formula and name its term in policy. The terms "
+                f"are: {', '.join(terms)}."
+            )
+        return policy
+
+    def _effect(self, equation: Equation, rows: IntArray, prefix: str = "") -> Effect | None:
+        """The effect in `equation`, which holds `rows` of the user's table."""
+        if (policy := self._policy(equation.terms)) is None:
+            return None
+        doses = equation.regressors[:, equation.terms.index(policy)]
+        return Effect(prefix + policy, equation.response, doses, rows)
+
+
+def _is_dummy(values: FloatArray) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _warn_of_hidden_panel(data: pd.DataFrame, rows: IntArray) -> None:
+    if has_column(data, "year") and 1 < column(data, "year").iloc[rows].nunique() < len(rows):
+        warn(
+            "The data span several years but have no column 'firm', so every row is taken to be "
+            "a different firm. If firms repeat, name their column in firm (--firm)."
+        )

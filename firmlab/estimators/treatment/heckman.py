@@ -1,0 +1,44 @@
+"""An outcome that is seen only for firms that choose to have one (Cerulli's 3.4)."""
+
+import numpy as np
+import pandas as pd
+
+from firmlab.estimators.design_checks import require_binary
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.treatment.base import TermEvaluation
+from firmlab.estimators.treatment.linear import OUTCOME
+from firmlab.estimators.treatment.sample import Formula
+from firmlab.estimators.treatment.selection import Regime
+from firmlab.estimators.treatment.selection_base import SelectionModel
+from firmlab.options import option
+
+
+class Heckman(SelectionModel, TermEvaluation):
+    """Heckman's selection model (type II Tobit), in two steps or by maximum likelihood.
+
+    Rows that are not selected need no outcome; any that they have is ignored.
+    """
+
+    outcome: str = option(OUTCOME, "Formula for the outcome of selected rows.")
+    selection: str = option(
+        "does_rd ~ subsidy + size + cash_flow + barrier", "Formula for being selected (0 or 1)."
+    )
+
+    def fit(self, data: pd.DataFrame) -> Estimate:
+        outcome = Formula(self.outcome, data, "outcome")
+        selection = Formula(self.selection, data, "selection")
+        losses = [*selection.losses(), *outcome.losses(selection.full.outcome == 1)]
+        sample = self._sample(data, losses)
+        choice = selection.on(sample.rows)
+        seen = np.flatnonzero(require_binary(choice.outcome, choice.response))
+        regime = Regime("outcome", seen, outcome.on(sample.rows[seen]))
+        _, found, diagnostics = self._estimate(choice, [regime], sample)
+        return self._report(
+            self._title("Selection model", regime.equation.response),
+            sample,
+            found.names,
+            found.values,
+            sample.cov(found.influence, found.classical),
+            self._effect(regime.equation, sample.rows[seen], "outcome:"),
+            diagnostics={"selected": len(seen), **diagnostics},
+        )

@@ -1,0 +1,164 @@
+"""Choosing instruments, and testing their strength and validity."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.errors import EstimationError, OptionError, suggest, warn
+from firmlab.estimators.design_checks import excluded_terms, quoted, require_full_rank
+from firmlab.estimators.inference import wald_test
+from firmlab.estimators.treatment.sample import Sample
+from firmlab.estimators.treatment.steps import least_squares, projected, small_sample
+from firmlab.numerics.arrays import BoolArray, FloatArray
+
+_WEAK = 10.0  # Staiger and Stock's rule of thumb for the first-stage F
+
+
+def involving(terms: Sequence[str], names: Sequence[str]) -> BoolArray:
+    """Which terms read one of `names`: `subsidy:size` is as endogenous as `subsidy`."""
+    patterns = [re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.(])") for name in names]
+    # A category's label, as in C(kind)[T.subsidy], is not a variable.
+    bare = [term if term in names else re.sub(r"\[.*?\]", "", term) for term in terms]
+    return np.array([any(each.search(term) for each in patterns) for term in bare], dtype=bool)
+
+
+def endogenous_terms(terms: Sequence[str], names: Sequence[str]) -> BoolArray:
+    """As `involving`, but each of `names` must be found."""
+    for name in names:
+        if not involving(terms, [name]).any():
+            raise OptionError(
+                f"endogenous lists '{name}', which is not among the regressors. "
+                f"{suggest(name, terms)}"
+            )
+    return involving(terms, names)
+
+
+def require_outside(terms: Sequence[str], endogenous: Sequence[str]) -> None:
+    """Refuse instruments that are made from an endogenous variable or the outcome."""
+    if (inside := involving(terms, endogenous)).any():
+        term = terms[int(inside.argmax())]
+        raise OptionError(f"'{term}' is endogenous, so it cannot be an instrument.")
+
+
+def new_columns(candidates: FloatArray, included: FloatArray) -> list[int]:
+    """The candidates that add something to `included` and to the candidates before them."""
+    triangle = np.linalg.qr(np.column_stack([included, candidates]), mode="r")
+    kept = list(range(included.shape[1]))
+    for position in range(included.shape[1], triangle.shape[1]):
+        if excluded_terms(triangle[:, [position]], ["candidate"], triangle[:, kept]):
+            kept.append(position)
+    return [position - included.shape[1] for position in kept[included.shape[1] :]]
+
+
+@dataclass(frozen=True, eq=False)
+class Instrumented:
+    """An equation's regressors with the outside instruments that identify them."""
+
+    regressors: FloatArray
+    terms: Sequence[str]
+    endogenous: BoolArray
+    excluded: FloatArray
+
+    @property
+    def instruments(self) -> FloatArray:
+        return np.column_stack([self.regressors[:, ~self.endogenous], self.excluded])
+
+    @property
+    def endogenous_names(self) -> list[str]:
+        return [self.terms[position] for position in np.flatnonzero(self.endogenous)]
+
+
+def instrumented(
+    regressors: FloatArray,
+    terms: Sequence[str],
+    endogenous: BoolArray,
+    candidates: FloatArray,
+    where: str = "the outcome equation",
+) -> Instrumented:
+    """Keep the candidates that are excluded from the equation, and check that they suffice."""
+    require_full_rank(regressors, terms, where)
+    excluded = candidates[:, new_columns(candidates, regressors[:, ~endogenous])]
+    design = Instrumented(regressors, terms, endogenous, excluded)
+    if excluded.shape[1] < endogenous.sum():
+        raise EstimationError(
+            f"Missing exclusion restriction: {where} needs {endogenous.sum()} or more instruments "
+            f"for {quoted(design.endogenous_names)}, and has {excluded.shape[1]}. An instrument "
+            "counts only if it is left out of that equation and is no combination of its terms."
+        )
+    if len(regressors) <= design.instruments.shape[1]:
+        raise EstimationError(f"Too few rows: {where} has no more rows than instruments.")
+    if endogenous.any():
+        fitted = projected(regressors, design.instruments)
+        require_full_rank(fitted, terms, f"{where}, as the instruments predict it")
+    return design
+
+
+def instrument_tests(
+    design: Instrumented, outcome: FloatArray, sample: Sample
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Tests for the diagnostics, and a table of first stages. Weak instruments get a warning.
+
+    All use the sample's kind of covariance, after the exogenous regressors are partialled out.
+    """
+    exogenous = design.regressors[:, ~design.endogenous]
+    stacked = np.column_stack([outcome, design.regressors[:, design.endogenous], design.excluded])
+    stacked -= projected(stacked, exogenous)
+    inside, outside = int(design.endogenous.sum()), design.excluded.shape[1]
+    if sample.n_clusters <= outside:
+        raise EstimationError(
+            f"{sample.n_clusters} clusters are too few to test {outside} instruments."
+        )
+    outcome, suspects = stacked[:, 0], stacked[:, 1 : 1 + inside]
+    basis = np.linalg.qr(stacked[:, 1 + inside :])[0]
+
+    def regression(values: FloatArray, on: FloatArray) -> tuple[FloatArray, FloatArray]:
+        fit, terms = least_squares(values, on), exogenous.shape[1] + on.shape[1]
+        sandwich = fit.influence * np.sqrt(small_sample(len(values), terms))
+        return fit.coefficients, sample.cov(sandwich, fit.classical(terms))
+
+    unexplained = suspects - projected(suspects, basis)
+    exact = np.linalg.norm(unexplained, axis=0) < 1e-9 * np.linalg.norm(suspects, axis=0)
+    if exact.any():
+        raise EstimationError(
+            f"The instruments predict '{design.endogenous_names[int(exact.argmax())]}' exactly. If "
+            "they are valid it is not endogenous, and needs no instrument."
+        )
+    stages = []
+    for position, values in enumerate(suspects.T):
+        slopes, cov = regression(values, basis)
+        stage = {"partial R2": slopes @ slopes / (values @ values)}
+        stage["F"] = wald_test(slopes, cov)["statistic"] / outside
+        if inside == 1:  # Montiel Olea and Pflueger
+            stage["effective F"] = slopes @ slopes / np.trace(cov)
+        else:  # Sanderson and Windmeijer: is anything left once the others are predicted?
+            rest = least_squares(values, np.delete(suspects, position, axis=1), basis).residuals
+            statistic = wald_test(*regression(rest, basis))["statistic"]
+            stage["conditional F"] = statistic / (outside - inside + 1)
+        stages.append(stage)
+    table = pd.DataFrame(stages, index=pd.Index(design.endogenous_names, name="regressor"))
+    strength = table.iloc[:, -1]
+    if strength.min() < _WEAK:
+        warn(
+            f"Weak instruments: the {strength.name} for '{strength.idxmin()}' is "
+            f"{strength.min():.1f}, below {_WEAK:g}. The estimate leans towards least squares and "
+            "its interval is unreliable; the Anderson-Rubin test stays valid."
+        )
+
+    tests: dict[str, Any] = {"first_stage_f": float(strength.min())}
+    tests["anderson_rubin_test"] = wald_test(*regression(outcome, basis))
+    # Left-over parts can be collinear, as when an identity links the endogenous regressors.
+    controls = unexplained[:, new_columns(unexplained, suspects)]
+    slopes, cov = regression(outcome, np.column_stack([suspects, controls]))
+    tests["exogeneity_test"] = wald_test(slopes[inside:], cov[inside:, inside:])
+    if outside > inside:
+        # Sargan's or Hansen's statistic, from the moments that estimation did not use up.
+        spare = basis @ np.linalg.svd(basis.T @ suspects)[0][:, inside:]
+        errors = least_squares(outcome, suspects, basis).residuals
+        classical = np.eye(outside - inside) * (errors @ errors / len(errors))
+        cov = sample.cov(spare * errors[:, None], classical)
+        tests["overidentification_test"] = wald_test(errors @ spare, cov)
+    return tests, table

@@ -1,0 +1,234 @@
+"""Propensity-score matching (Cerulli's 4.2)."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.formulas import Equation
+from firmlab.errors import EstimationError, OptionError, warn
+from firmlab.estimators.binary import BinaryFit, fit_binary
+from firmlab.estimators.design_checks import quoted
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.treatment import matches
+from firmlab.estimators.treatment.balance import balance_table, balancing_property
+from firmlab.estimators.treatment.base import Effect, Evaluation
+from firmlab.estimators.treatment.instruments import involving
+from firmlab.estimators.treatment.matching_errors import (
+    fixed_weight_variance,
+    matching_influence,
+    neighbor_variance,
+)
+from firmlab.estimators.treatment.sample import Formula, Sample, variable
+from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.options import option
+
+_MANY_OFF_SUPPORT = 0.1  # as a share of the treated
+_LARGE_BIAS = 0.5  # in standard errors, where a 95% interval covers about 92%
+_IMBALANCED = 0.25  # in sds; Rubin's rule of thumb
+_METHOD_OF = {
+    "neighbors": "nearest",
+    "caliper": "nearest",
+    "radius": "radius",
+    "kernel": "kernel",
+    "bandwidth": "kernel",
+}
+
+
+class Matching(Evaluation):
+    """The effect on funded firms, from unfunded ones with a like propensity score.
+
+    Controls are used with replacement. The fit's `rows` hold each firm's score and weight.
+    """
+
+    outcome: str = option("rd", "Column of outcomes.")
+    treatment: str = option("grant ~ size + cash_flow", "Formula for being funded (0 or 1).")
+    link: Literal["probit", "logit"] = option("probit", "Model of the propensity score.")
+    method: Literal["nearest", "radius", "kernel", "stratification"] = option(
+        "nearest", "How controls are chosen."
+    )
+    neighbors: int = option(1, "Nearest controls; exact ties are added.", at_least=1, at_most=1000)
+    caliper: float | None = option(None, "Greatest distance to a nearest control.", above=0)
+    radius: float = option(0.02, "Distance in score within which controls count.", above=0)
+    kernel: Literal["gaussian", "epanechnikov"] = option("gaussian", "Shape of kernel weights.")
+    bandwidth: float = option(0.06, "The kernel's bandwidth.", at_least=1e-4)
+    strata: int = option(5, "Bands of the score, before any is halved.", at_least=1, at_most=1000)
+    support: Literal["controls", "both", "none"] = option(
+        "controls", "Whom to drop for lying outside the other group's range of scores."
+    )
+
+    def _validate(self) -> None:
+        for name, method in _METHOD_OF.items():
+            changed = getattr(self, name) != self.__dataclass_fields__[name].default
+            if changed and self.method != method:
+                raise OptionError(f"{name} applies to method {method}, not {self.method}.")
+
+    def fit(self, data: pd.DataFrame) -> Estimate:
+        formula = Formula(self.treatment, data, "treatment")
+        outcome = variable(self.outcome, data, "outcome")
+        if involving(formula.full.terms, [self.outcome]).any():
+            raise OptionError(f"The outcome '{self.outcome}' cannot be in the propensity score.")
+        losses = [(f"missing {self.outcome}", np.isnan(outcome)), *formula.losses()]
+        sample = self._sample(data, losses)
+        choice, outcome = formula.on(sample.rows), outcome[sample.rows]
+        score = self._score(choice)
+        scores, funded = score.probability, choice.outcome == 1
+        treated, controls, support = self._common_support(scores, choice)
+
+        cuts = matches.stratum_cuts(scores[treated], scores[controls], self.strata)
+        windows = self._windows(scores[treated], scores[controls], cuts)
+        found = (
+            matches.by_kernel(scores[treated], scores[controls], self.kernel, self.bandwidth)
+            if windows is None
+            else windows.matches()
+        )
+        matched = treated[found.matched]
+        _check_matched(len(matched), int(funded.sum()))
+        weights = np.zeros(len(sample))
+        weights[matched], weights[controls] = 1.0, found.weights
+        centred = outcome - outcome.mean()
+        effect = (centred[matched].sum() - found.weights @ centred[controls]) / len(matched)
+
+        influence, bias = matching_influence(
+            centred, score, weights * funded, weights * ~funded, controls
+        )
+        classical = (
+            neighbor_variance(outcome[treated], outcome[controls], windows)
+            if self.method == "nearest" and windows is not None
+            else fixed_weight_variance(outcome[matched], outcome[controls], found.weights)
+        )
+        cov = sample.cov(influence[:, None], np.array([[classical]]))
+        if abs(bias) > _LARGE_BIAS * np.sqrt(cov[0, 0]) > 0:
+            warn(
+                f"Matches are inexact enough to move the estimate by about {bias:.3g}, against a "
+                f"standard error of {np.sqrt(cov[0, 0]):.3g}. Match more tightly (a smaller "
+                "bandwidth, radius or caliper), or set support to both."
+            )
+
+        varying = np.flatnonzero(np.ptp(choice.regressors, axis=0) > 0)
+        covariates, terms = choice.regressors[:, varying], [choice.terms[at] for at in varying]
+        balance = balance_table(covariates, terms, funded, weights, sample.clusters)
+        inside = np.concatenate([treated, controls])
+        strata = balancing_property(
+            covariates[inside],
+            terms,
+            funded[inside],
+            np.searchsorted(cuts, scores[inside], side="right"),
+            None if sample.clusters is None else sample.clusters[inside],
+        )
+        diagnostics = {
+            "treated": len(matched),
+            "controls_used": int((found.weights > 0).sum()),
+            "effective_controls": float(len(matched) ** 2 / (found.weights @ found.weights)),
+            "support": support | {"treated_unmatched": len(treated) - len(matched)},
+            "inexact_match_bias": bias,
+            "classical_std_error": float(np.sqrt(classical)),
+            "balancing_property": strata,
+        }
+        return self._report(
+            f"Matching ({self._method_text()}) on a {self.link} score: {self.outcome}",
+            sample,
+            ["att"],
+            np.array([effect]),
+            cov,
+            Effect("att", self.outcome, choice.outcome[matched], sample.rows[matched]),
+            diagnostics=diagnostics,
+            notes=_balance_notes(balance),
+            tables={"Propensity score": _score_table(score, choice, sample), "Balance": balance},
+            rows=sample.aligned({"treated": choice.outcome, "score": scores, "weight": weights}),
+        )
+
+    def _score(self, choice: Equation) -> BinaryFit:
+        try:
+            return fit_binary(
+                choice.outcome, choice.regressors, choice.terms, choice.response, self.link
+            )
+        except EstimationError as problem:
+            if not str(problem).startswith("Perfect separation"):
+                raise
+            raise EstimationError(
+                f"{problem} Those rows have no common support: no firm in the other group is "
+                "like them."
+            ) from None
+
+    def _common_support(
+        self, scores: FloatArray, choice: Equation
+    ) -> tuple[IntArray, IntArray, dict[str, Any]]:
+        """The treated and control rows to match, each in order of score."""
+        order = np.argsort(scores)
+        treated, controls = order[choice.outcome[order] == 1], order[choice.outcome[order] == 0]
+        (low, high), (least, most) = scores[treated[[0, -1]]], scores[controls[[0, -1]]]
+        alike = (low <= scores[controls]) & (scores[controls] <= high)
+        covered = (least <= scores[treated]) & (scores[treated] <= most)
+        if not alike.any() or not covered.any():
+            lone, other = ("treated", "control") if alike.any() else ("control", "treated")
+            raise EstimationError(
+                f"No common support: no {lone} firm has a propensity score within the range of "
+                f"the {other} firms (treated {low:.3g} to {high:.3g}, controls {least:.3g} to "
+                f"{most:.3g}). The groups differ too much for matching."
+            )
+        if self.support != "both" and (~covered).mean() > _MANY_OFF_SUPPORT:
+            warn(
+                f"Poor common support: {(~covered).mean():.0%} of treated firms have a score "
+                "beyond every control's. Set support to both to leave them out."
+            )
+        kept_treated = treated[covered] if self.support == "both" else treated
+        kept_controls = controls if self.support == "none" else controls[alike]
+        counts = {
+            "treated_dropped": len(treated) - len(kept_treated),
+            "controls_dropped": len(controls) - len(kept_controls),
+        }
+        return kept_treated, kept_controls, counts
+
+    def _windows(
+        self, treated: FloatArray, controls: FloatArray, cuts: FloatArray
+    ) -> matches.Windows | None:
+        if self.method == "nearest":
+            if len(controls) < self.neighbors:
+                raise EstimationError(
+                    f"The common support holds {len(controls)} controls, too few for "
+                    f"{self.neighbors} neighbours."
+                )
+            return matches.nearest(treated, controls, self.neighbors, self.caliper)
+        if self.method == "radius":
+            return matches.within_radius(treated, controls, self.radius)
+        if self.method == "stratification":
+            return matches.within_strata(treated, controls, cuts)
+        return None
+
+    def _method_text(self) -> str:
+        return {
+            "nearest": f"{self.neighbors} nearest",
+            "radius": f"radius {self.radius:g}",
+            "kernel": f"{self.kernel} kernel, bandwidth {self.bandwidth:g}",
+            "stratification": "stratification",
+        }[self.method]
+
+
+def _check_matched(matched: int, treated: int) -> None:
+    if matched < 2:
+        raise EstimationError(
+            f"No common support at this distance: {matched} of {treated} treated firms have a "
+            "control near enough. Widen the radius, caliper or bandwidth."
+        )
+    if matched < (1 - _MANY_OFF_SUPPORT) * treated:
+        warn(
+            f"Only {matched:,} of {treated:,} treated firms have common support and a match, so "
+            "att is the effect on those firms alone."
+        )
+
+
+def _score_table(score: BinaryFit, choice: Equation, sample: Sample) -> pd.DataFrame:
+    cov = score.cov if sample.clusters is None else sample.cov(score.influence)
+    columns = {"estimate": score.coefficients, "std_error": np.sqrt(np.diag(cov))}
+    return pd.DataFrame(columns, index=pd.Index(choice.terms, name="term"))
+
+
+def _balance_notes(balance: pd.DataFrame) -> list[str]:
+    apart = list(balance.index[balance["std_diff_after"].abs() > _IMBALANCED])
+    if not apart:
+        return []
+    return [
+        f"After matching, the groups still differ by over {_IMBALANCED} sd in {quoted(apart)}. "
+        "Squares or interactions in the score may help."
+    ]

@@ -1,0 +1,114 @@
+"""Which rows an estimator uses, and how they depend on each other."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.columns import column, has_column, numeric
+from firmlab.data.formulas import Equation, equation
+from firmlab.errors import DataError, OptionError
+from firmlab.estimators.inference import cluster_cov
+from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
+
+Losses = Iterable[tuple[str, BoolArray]]  # a reason, and the rows that are lost to it
+
+
+class Formula:
+    """One of an estimator's formulas, evaluated on every row of the user's table."""
+
+    def __init__(self, text: str, data: pd.DataFrame, field: str, *, response: bool = True) -> None:
+        self._arguments, self._has_response = (text, data, field), response
+        self.full = equation(text, data, field, response=response)
+        if self.full.response in self.full.terms:
+            raise OptionError(f"{field} has '{self.full.response}' on both sides of '~'.")
+
+    def losses(self, needed: BoolArray | bool = True) -> Iterator[tuple[str, BoolArray]]:
+        """Why rows cannot be used, among those where this formula is `needed`."""
+        _, data, field = self._arguments
+        if self._has_response:
+            yield f"missing {self.full.response}", np.isnan(self.full.outcome) & needed
+        incomplete = ~self.full.has_regressors & needed
+        if incomplete.any():
+            for name in sorted(self.full.variables):
+                yield f"missing {name}", column(data, name).isna().to_numpy() & needed
+            yield f"undefined term in {field}", incomplete
+
+    def term(self, name: str) -> FloatArray:
+        """One term on every row. A plain column is known even where other terms are missing."""
+        data = self._arguments[1]
+        if name in self.full.variables:
+            return numeric(data, name)
+        return self.full.regressors[:, self.full.terms.index(name)]
+
+    def on(self, rows: IntArray) -> Equation:
+        """The equation on some rows, with no dummy for a category that they lack."""
+        text, data, field = self._arguments
+        if len(rows) < len(data) and any("[" in term for term in self.full.terms):
+            again = equation(text, data.iloc[rows], field, response=self._has_response)
+            if again.terms != self.full.terms:
+                return again
+        full = self.full
+        return replace(full, outcome=full.outcome[rows], regressors=full.regressors[rows])
+
+
+def variable(text: str, data: pd.DataFrame, field: str) -> FloatArray:
+    """A column, or an expression in columns such as `np.log(rd)`."""
+    if "~" in text:
+        raise OptionError(f"{field} must be one column, not the formula '{text}'.")
+    if has_column(data, text) or "(" not in text:
+        return numeric(data, text)
+    return equation(f"{text} ~ 1", data, field).outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows in use, and the kind of standard errors that they get."""
+
+    data: pd.DataFrame
+    rows: IntArray  # positions in `data`
+    dropped: Mapping[str, int]
+    clusters: IntArray | None  # None where rows count as independent
+    clustered_by: str
+    classical: bool
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self) if self.clusters is None else int(self.clusters.max()) + 1
+
+    def cov(self, influence: FloatArray, classical: FloatArray | None = None) -> FloatArray:
+        """`classical` if that kind was chosen, and otherwise the sandwich."""
+        if self.classical and classical is not None:
+            return classical
+        return cluster_cov(influence, self.clusters)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        if self.clusters is not None:
+            kind = {"standard_errors": f"clustered by {self.clustered_by}"}
+            return kind | {"clusters": self.n_clusters, "dropped": dict(self.dropped)}
+        words = "classical" if self.classical else "robust, with rows taken as independent"
+        return {"standard_errors": words, "dropped": dict(self.dropped)}
+
+    def aligned(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """Row-level results in the order of the user's table, NaN on dropped rows."""
+        table = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.data)))
+        return table.set_axis(self.data.index)
+
+
+def usable_rows(total: int, losses: Losses) -> tuple[IntArray, dict[str, int]]:
+    """The rows that survive, and a count of the others under the first reason that applies."""
+    kept, dropped = np.ones(total, dtype=bool), dict[str, int]()
+    for reason, lost in losses:
+        if count := int((kept & lost).sum()):
+            dropped[reason] = dropped.get(reason, 0) + count
+            kept &= ~lost
+    if not kept.any():
+        reasons = "; ".join(f"{count:,} for {reason}" for reason, count in dropped.items())
+        raise DataError(f"No usable rows are left. Dropped: {reasons or 'none'}.")
+    return np.flatnonzero(kept), dropped

@@ -1,0 +1,104 @@
+"""A probit beside outcome equations whose errors are correlated with its own.
+
+One structure serves three models. Heckman's has one regime, the selected rows. The endogenous
+treatment model has one regime of all rows. The switching model has a regime for each side.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmlab.data.formulas import Equation
+from firmlab.errors import warn
+from firmlab.estimators.binary import BinaryFit
+from firmlab.estimators.design_checks import require_full_rank
+from firmlab.estimators.treatment.steps import Parameters, least_squares, mean_influence
+from firmlab.numerics.arrays import FloatArray, IntArray
+
+MILLS = "inverse Mills ratio"
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """An outcome equation, and the probit's rows on which it is seen."""
+
+    name: str
+    rows: IntArray
+    equation: Equation
+    suffix: str = ""  # of the names of its rho, sigma and lambda
+    instruments: FloatArray | None = None  # all exogenous columns, if some regressor is not
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}:{term}" for term in self.equation.terms]
+
+
+def two_step(probit: BinaryFit, names: Sequence[str], regimes: Sequence[Regime]) -> Parameters:
+    """Heckman's two steps, for a probit whose coefficients are called `names`.
+
+    With r = E[probit error | choice] and δ = -dr/d(index), an outcome's error has mean λr and
+    variance σ² - λ²δ, where λ = ρσ. That holds on both sides of the choice.
+    """
+    rows, first = len(probit.index), len(names)
+    labels, values, influences = list(names), [probit.coefficients], [probit.influence]
+    passed_on, own_covs, fits = [np.eye(first)], [np.zeros((first, first))], []
+    for regime in regimes:
+        at, equation = regime.rows, regime.equation
+        mills, curvature = probit.residual[at], probit.curvature[at]
+        regressors = np.column_stack([equation.regressors, mills])
+        require_full_rank(regressors, [*equation.terms, MILLS], f"the {regime.name} equation")
+        outside = regime.instruments
+        instruments = None if outside is None else np.column_stack([outside, mills])
+        fit = least_squares(equation.outcome, regressors, instruments)
+        loading = fit.coefficients[-1]
+        squares = fit.residuals**2 + loading**2 * curvature
+        # How an error in the probit's coefficients moves these, through the generated regressor.
+        moved = (fit.weights.T * (loading * curvature)) @ probit.regressors[at]
+        influence = influences[0] @ moved.T
+        influence[at] += fit.influence
+        variances = max(squares.mean(), loading**2) - loading**2 * curvature
+        labels += [*regime.names, f"lambda{regime.suffix}"]
+        values.append(fit.coefficients)
+        influences.append(influence)
+        passed_on.append(moved)
+        own_covs.append((fit.weights.T * variances) @ fit.weights)
+        fits.append((fit.residuals, regressors, squares))
+
+    moved = np.vstack(passed_on)
+    classical, start = moved @ probit.cov @ moved.T, 0
+    for block in own_covs:
+        classical[start : start + len(block), start : start + len(block)] += block
+        start += len(block)
+    found = Parameters(tuple(labels), np.concatenate(values), np.hstack(influences), classical)
+
+    for regime, (residuals, regressors, squares) in zip(regimes, fits, strict=True):
+        at, (lambda_name, sigma_name, rho_name) = regime.rows, error_names(regime)
+        mills, curvature, index = probit.residual[at], probit.curvature[at], probit.index[at]
+        loading, sigma = found[lambda_name], float(np.sqrt(squares.mean()))
+        # The slopes of σ², the mean of `squares`, in every parameter so far.
+        bend = mills * (1 - curvature) - curvature * (mills + index)
+        by_index = 2 * residuals * loading * curvature + loading**2 * bend
+        slopes = np.zeros(len(found.names))
+        slopes[:first] = by_index @ probit.regressors[at]
+        slopes[found.positions([*regime.names, lambda_name])] = -2 * residuals @ regressors
+        slopes[found.names.index(lambda_name)] += 2 * loading * curvature.sum()
+        own = np.zeros(rows)
+        own[at] = mean_influence(squares, np.ones(len(at)))
+        found = found.derive(sigma_name, sigma, slopes / len(at) / (2 * sigma), own / (2 * sigma))
+        slopes = found.slopes({lambda_name: 1 / sigma, sigma_name: -loading / sigma**2})
+        found = found.derive(rho_name, loading / sigma, slopes)
+    return found
+
+
+def error_names(regime: Regime) -> tuple[str, str, str]:
+    return f"lambda{regime.suffix}", f"sigma{regime.suffix}", f"rho{regime.suffix}"
+
+
+def warn_of_impossible_rho(found: Parameters, regimes: Sequence[Regime]) -> None:
+    for regime in regimes:
+        if abs(rho := found[name := error_names(regime)[2]]) > 1:
+            warn(
+                f"The two steps imply {name} = {rho:.2f}, which no correlation can be. The errors "
+                "may not be normal, or the excluded variables may be weak."
+            )

@@ -1,0 +1,79 @@
+"""The options and the fitting routine that the selection models share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from firmlab.data.formulas import Equation
+from firmlab.errors import EstimationError, OptionError, warn
+from firmlab.estimators.binary import BinaryFit, fit_binary
+from firmlab.estimators.design_checks import excluded_terms, require_full_rank
+from firmlab.estimators.inference import wald_test
+from firmlab.estimators.treatment.base import Evaluation
+from firmlab.estimators.treatment.sample import Sample
+from firmlab.estimators.treatment.selection import (
+    Regime,
+    error_names,
+    two_step,
+    warn_of_impossible_rho,
+)
+from firmlab.estimators.treatment.selection_likelihood import maximum_likelihood
+from firmlab.estimators.treatment.steps import Parameters
+from firmlab.options import option
+
+
+class SelectionModel(Evaluation):
+    """Base of the estimators that pair a probit with outcome equations."""
+
+    method: Literal["two-step", "ml"] = option("two-step", "Heckman's two steps, or likelihood.")
+    start_rho: tuple[float, ...] = option(
+        (), "Where ml starts rho; by default at the two-step value.", above=-1, below=1
+    )
+    restarts: bool = option(True, "With ml, try other starts and warn if one does better.")
+
+    _auto_is_classical: ClassVar[bool] = True
+    _regimes: ClassVar[int] = 1
+
+    def _validate(self) -> None:
+        if self.start_rho and self.method != "ml":
+            raise OptionError("start_rho applies only to method ml.")
+        if len(self.start_rho) not in (0, self._regimes):
+            raise OptionError(f"start_rho needs one value for each of {self._regimes} regimes.")
+
+    def _title(self, model: str, response: str) -> str:
+        return f"{model}, {'maximum likelihood' if self.method == 'ml' else 'two-step'}: {response}"
+
+    def _estimate(
+        self, choice: Equation, regimes: Sequence[Regime], sample: Sample
+    ) -> tuple[BinaryFit, Parameters, dict[str, Any]]:
+        probit = fit_binary(choice.outcome, choice.regressors, choice.terms, choice.response)
+        for regime in regimes:
+            equation = regime.equation
+            require_full_rank(equation.regressors, equation.terms, f"the {regime.name} equation")
+            if np.ptp(equation.outcome) == 0:
+                raise EstimationError(f"'{equation.response}' is constant, so it has no error.")
+        if not all(
+            excluded_terms(choice.regressors[each.rows], choice.terms, each.equation.regressors)
+            for each in regimes
+        ):
+            warn(
+                f"Missing exclusion restriction: every term in the equation for "
+                f"'{choice.response}' is also in the outcome equation, so only the assumption of "
+                f"normal errors identifies the model. Add a variable that moves "
+                f"'{choice.response}' but not the outcome."
+            )
+        names = [f"selection:{term}" for term in choice.terms]
+        found, diagnostics = two_step(probit, names, regimes), dict[str, Any]()
+        if self.method == "ml":
+            found, diagnostics = maximum_likelihood(
+                probit, choice.outcome == 1, regimes, found, self.start_rho, self.restarts
+            )
+        else:
+            warn_of_impossible_rho(found, regimes)
+        loadings = found.select([error_names(regime)[0] for regime in regimes])
+        cov = sample.cov(loadings.influence, loadings.classical)
+        diagnostics["no_selection_test"] = wald_test(loadings.values, cov)
+        outcomes = [name for regime in regimes for name in regime.names]
+        errors = [name for regime in regimes for name in reversed(error_names(regime))]
+        return probit, found.select([*outcomes, *names, *errors]), diagnostics

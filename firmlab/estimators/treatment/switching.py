@@ -1,0 +1,118 @@
+"""Binary grants that go to firms for reasons the data do not show (Cerulli's section 5)."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.formulas import Equation
+from firmlab.errors import OptionError
+from firmlab.estimators.binary import inverse_mills
+from firmlab.estimators.design_checks import require_binary
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.treatment.base import Effect
+from firmlab.estimators.treatment.instruments import involving
+from firmlab.estimators.treatment.sample import Formula, Sample
+from firmlab.estimators.treatment.selection import Regime
+from firmlab.estimators.treatment.selection_base import SelectionModel
+from firmlab.estimators.treatment.steps import Parameters, mean_influence
+from firmlab.options import option
+
+
+class _BinaryGrant(SelectionModel):
+    outcome: str = option("rd ~ size + cash_flow", "Formula for the outcome, less the grant.")
+    treatment: str = option(
+        "grant ~ size + cash_flow + budget + priority", "Formula for being funded (0 or 1)."
+    )
+
+    def _equations(self, data: pd.DataFrame) -> tuple[Equation, Equation, Sample]:
+        outcome = Formula(self.outcome, data, "outcome")
+        treatment = Formula(self.treatment, data, "treatment")
+        sample = self._sample(data, [*outcome.losses(), *treatment.losses()])
+        choice = treatment.on(sample.rows)
+        require_binary(choice.outcome, choice.response)
+        return outcome.on(sample.rows), choice, sample
+
+
+class EndogenousTreatment(_BinaryGrant):
+    """One effect of a binary grant whose award is correlated with the outcome's error."""
+
+    def fit(self, data: pd.DataFrame) -> Estimate:
+        equation, choice, sample = self._equations(data)
+        grant = choice.response
+        interacted = involving(equation.terms, [grant]).sum() > (grant in equation.terms)
+        if grant not in equation.terms:
+            regressors = np.column_stack([equation.regressors, choice.outcome])
+            equation = replace(equation, terms=(*equation.terms, grant), regressors=regressors)
+        regime = Regime("outcome", np.arange(len(sample)), equation)
+        _, found, diagnostics = self._estimate(choice, [regime], sample)
+        caution = f"'outcome:{grant}' is the effect where the terms that it multiplies are zero."
+        return self._report(
+            self._title("Endogenous treatment", equation.response),
+            sample,
+            found.names,
+            found.values,
+            sample.cov(found.influence, found.classical),
+            Effect(f"outcome:{grant}", equation.response, choice.outcome, sample.rows),
+            diagnostics={"treated": int(choice.outcome.sum()), **diagnostics},
+            notes=[caution] * bool(interacted),
+        )
+
+
+class SwitchingRegression(_BinaryGrant):
+    """Separate outcome equations for funded and unfunded firms, which select themselves."""
+
+    _regimes: ClassVar[int] = 2
+
+    def fit(self, data: pd.DataFrame) -> Estimate:
+        equation, choice, sample = self._equations(data)
+        if involving(equation.terms, [choice.response]).any():
+            raise OptionError(
+                f"Leave '{choice.response}' out of outcome: it decides which equation applies."
+            )
+        regimes = []
+        for side, name in enumerate(("untreated", "treated")):
+            rows = np.flatnonzero(choice.outcome == side)
+            part = replace(
+                equation, outcome=equation.outcome[rows], regressors=equation.regressors[rows]
+            )
+            regimes.append(Regime(name, rows, part, f"_{name}"))
+        _, found, diagnostics = self._estimate(choice, regimes, sample)
+        found = _with_average_effects(found, equation, choice)
+        return self._report(
+            self._title("Switching regression", equation.response),
+            sample,
+            found.names,
+            found.values,
+            sample.cov(found.influence, found.classical),
+            Effect("att", equation.response, choice.outcome, sample.rows),
+            diagnostics={"treated": int(choice.outcome.sum()), **diagnostics},
+        )
+
+
+def _with_average_effects(found: Parameters, equation: Equation, choice: Equation) -> Parameters:
+    """Put first the mean gain of funded firms, `att`, and of all firms, `ate`."""
+    before = found.names
+    treated, untreated, selection = (
+        found.positions([f"{name}:{term}" for term in terms])
+        for name, terms in (
+            ("treated", equation.terms),
+            ("untreated", equation.terms),
+            ("selection", choice.terms),
+        )
+    )
+    gain = equation.regressors @ (found.values[treated] - found.values[untreated])
+    index = choice.regressors @ found.values[selection]
+    sorting = found["lambda_treated"] - found["lambda_untreated"]
+    # Being funded reveals something of a firm's errors; over all firms that averages out.
+    revealed = {"att": inverse_mills(index), "ate": np.zeros(len(index))}
+    for name, among in (("att", choice.outcome), ("ate", np.ones(len(index)))):
+        weights, mills = among / among.sum(), revealed[name]
+        gains, mean_mills = gain + sorting * mills, float(weights @ mills)
+        slopes = found.slopes({"lambda_treated": mean_mills, "lambda_untreated": -mean_mills})
+        slopes[treated] = weights @ equation.regressors
+        slopes[untreated] = -slopes[treated]
+        slopes[selection] = -sorting * (weights * mills * (mills + index)) @ choice.regressors
+        found = found.derive(name, weights @ gains, slopes, mean_influence(gains, among))
+    return found.select(["att", "ate", *before])

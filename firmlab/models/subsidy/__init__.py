@@ -1,0 +1,1 @@
+"""Firms that choose R&D, and an agency that hands out grants."""
