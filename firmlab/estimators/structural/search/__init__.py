@@ -1,0 +1,1 @@
+"""Estimators of the sequential-search model (Bental and Peled 2003)."""

@@ -1,0 +1,134 @@
+"""The three estimators of the distribution of ideas.
+
+The numerical modules are imported inside `fit`, so that listing estimators does not load numba.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from firmlab.errors import warn
+from firmlab.estimators.structural.search.options import SearchOptions
+
+if TYPE_CHECKING:
+    from firmlab.estimators.structural.search.result import SearchEstimate
+    from firmlab.estimators.structural.search.sample import Searches
+    from firmlab.models.rd_search.ideas import Ideas
+
+_DISAGREEMENT = 4.0  # standard deviations of the score
+
+
+class SearchFixedPoint(SearchOptions):
+    """Bental and Peled's corrected likelihood for sequential search, with sandwich errors."""
+
+    def fit(self, data: pd.DataFrame) -> "SearchEstimate":
+        """Find the parameters that maximise the likelihood at their own thresholds."""
+        from firmlab.estimators.structural.search.fixed_point import fixed_point, precision
+        from firmlab.estimators.structural.search.result import report
+
+        searches, depreciation_from = _read(data, self)
+        ideas = fixed_point(searches)
+        found = precision(searches, ideas)
+        hessian_errors = np.sqrt(np.diag(found.hessian)).tolist()
+        notes = [
+            "Standard errors are sandwich ones, clustered by firm. The Hessian ones ignore that "
+            "thresholds move with the estimate, and are too small."
+        ]
+        if found.log_likelihood == -math.inf:
+            notes.append(
+                "There is no log-likelihood: at this estimate some firms would have accepted any "
+                "idea, yet they rejected one."
+            )
+        return report(
+            "Sequential search: fixed point",
+            searches,
+            ideas,
+            found.sandwich,
+            data,
+            depreciation_from=depreciation_from,
+            diagnostics={
+                "log_likelihood": found.log_likelihood,
+                "hessian_std_errors": dict(zip(("rate", "shape"), hessian_errors, strict=False)),
+                "iteration_slope": found.iteration_slope,
+            },
+            notes=notes,
+        )
+
+
+class SearchNaive(SearchOptions):
+    """Plain maximum likelihood for sequential search: biased, and here for comparison."""
+
+    def fit(self, data: pd.DataFrame) -> "SearchEstimate":
+        """Maximise the likelihood while thresholds move with the rate."""
+        from firmlab.estimators.structural.search.likelihood import log_likelihood
+        from firmlab.estimators.structural.search.naive import naive_maximum
+        from firmlab.estimators.structural.search.result import report
+
+        searches, depreciation_from = _read(data, self)
+        family, notes = _family(searches)
+        ideas, variance = naive_maximum(searches, family)
+        return report(
+            "Sequential search: naive likelihood",
+            searches,
+            ideas,
+            np.array([[variance]]),
+            data,
+            depreciation_from=depreciation_from,
+            diagnostics={"log_likelihood": log_likelihood(searches, ideas)},
+            notes=["This estimate is biased downwards. Report search-fixed-point instead.", *notes],
+        )
+
+
+class SearchSupport(SearchOptions):
+    """The least rate at which every accepted idea beats its threshold: precise but fragile."""
+
+    def fit(self, data: pd.DataFrame) -> "SearchEstimate":
+        """Find the boundary, and check it against the rest of the data."""
+        from firmlab.estimators.structural.search.likelihood import score_statistic
+        from firmlab.estimators.structural.search.result import report
+        from firmlab.estimators.structural.search.support import boundary
+
+        searches, depreciation_from = _read(data, self)
+        family, notes = _family(searches)
+        found = boundary(searches, family)
+        statistic = score_statistic(searches, found.ideas)
+        if abs(statistic) > _DISAGREEMENT:
+            warn(
+                "The rest of the data reject the boundary estimate. One mismeasured productivity "
+                "is enough to move it, so use search-fixed-point."
+            )
+        return report(
+            "Sequential search: boundary",
+            searches,
+            found.ideas,
+            np.array([[found.mean_shortfall() ** 2]]),
+            data,
+            depreciation_from=depreciation_from,
+            diagnostics={"score_statistic": statistic},
+            notes=[
+                "If productivity is measured without error, the truth is never below this estimate "
+                "and the interval, which starts there, is exact. The error is not normal.",
+                *notes,
+            ],
+            boundary=found,
+        )
+
+
+def _read(data: pd.DataFrame, options: SearchOptions) -> tuple["Searches", str]:
+    """The searches in `data`, and what set depreciation if the user did not."""
+    from firmlab.estimators.structural.search.constraints import least_depreciation
+    from firmlab.estimators.structural.search.sample import read_searches
+
+    searches = read_searches(data, options)
+    return least_depreciation(searches) if options.depreciation is None else (searches, "")
+
+
+def _family(searches: "Searches") -> tuple["Ideas", list[str]]:
+    """The distribution for an estimator of the rate alone, and a note if it borrows the shape."""
+    from firmlab.estimators.structural.search.fixed_point import estimates_shape, fixed_point
+
+    if not estimates_shape(searches):
+        return searches.family(), []
+    return fixed_point(searches), ["shape is the fixed point's, and is treated as known."]

@@ -1,0 +1,107 @@
+"""The likelihood of searches, with thresholds and draws each at parameters of their own.
+
+A rejected draw is known only to lie below its threshold, and an accepted one is seen. Firms that
+never search make no draws, so they add nothing.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from firmlab.estimators.structural.search.sample import Searches
+from firmlab.models.rd_search.ideas import Ideas
+from firmlab.numerics.arrays import FloatArray, IntArray
+
+_SHAPE_STEP = 1e-4
+
+
+class Draws(NamedTuple):
+    """Some of the sample's draws, as excesses over the lower bound."""
+
+    rows: IntArray  # the search that each belongs to
+    excess: FloatArray  # the draw if it was accepted, and otherwise what it fell short of
+    accepted: bool
+
+    def log_likelihood(self, ideas: Ideas) -> FloatArray:
+        return ideas.log_density(self.excess) if self.accepted else ideas.log_cdf(self.excess)
+
+    def rate_score(self, ideas: Ideas) -> FloatArray:
+        """The slope of each draw's log-likelihood in log rate."""
+        standard = ideas.rate * self.excess
+        if self.accepted:
+            return ideas.shape - standard
+        if ideas.shape == 1:
+            standard = np.clip(standard, 1e-300, 700.0)  # keeps the limits, 1 and 0
+            return np.asarray(standard / np.expm1(standard))
+        return np.exp(ideas.log_kernel(standard) - ideas.log_cdf(self.excess))
+
+    def shape_score(self, ideas: Ideas) -> FloatArray:
+        """The same in log shape, by differences: the incomplete gamma has no handy derivative."""
+        higher, lower = (
+            self.log_likelihood(ideas.at(ideas.rate, ideas.shape * math.exp(step)))
+            for step in (_SHAPE_STEP, -_SHAPE_STEP)
+        )
+        return (higher - lower) / (2 * _SHAPE_STEP)
+
+    def scores(self, ideas: Ideas, with_shape: bool) -> FloatArray:
+        """A row of slopes for the rate, and one for the shape if that is estimated."""
+        return np.array(
+            [self.rate_score(ideas), *([self.shape_score(ideas)] if with_shape else [])]
+        )
+
+
+def all_draws(searches: Searches, held: Ideas) -> Iterator[Draws]:
+    """Every draw in the sample, a batch at a time, when firms' thresholds follow from `held`."""
+    adopted, fell_back = np.flatnonzero(searches.adopted), np.flatnonzero(searches.fell_back)
+    yield Draws(adopted, held.excess(searches.after[adopted]), accepted=True)
+    yield Draws(fell_back, held.excess(searches.fallback_ceiling[fell_back]), accepted=False)
+    earlier, rows = np.maximum(searches.steps - 1, 0), np.arange(len(searches.steps))
+    for batch in searches.firms.batches(held, np.ones_like(earlier), earlier):
+        thresholds = held.excess(held.productivity(batch.payoffs))
+        yield Draws(np.repeat(rows[batch.firms], batch.counts), thresholds, accepted=False)
+
+
+def log_jacobian(searches: Searches) -> float:
+    """Makes the density that of productivity as observed, before it is divided by the scale.
+
+    Without this term, a larger scale would always seem to fit better.
+    """
+    return -int(searches.adopted.sum()) * math.log(searches.options.scale)
+
+
+def log_likelihoods(searches: Searches, held: Ideas, candidates: Sequence[Ideas]) -> FloatArray:
+    """The log-likelihood of each candidate, with thresholds from `held`."""
+    totals = np.full(len(candidates), log_jacobian(searches))
+    for draws in all_draws(searches, held):
+        totals += [draws.log_likelihood(ideas).sum() for ideas in candidates]
+    return totals
+
+
+def log_likelihood(searches: Searches, ideas: Ideas) -> float:
+    """The naive log-likelihood, in which thresholds move with the parameters."""
+    return float(log_likelihoods(searches, ideas, [ideas])[0])
+
+
+def rate_score(searches: Searches, ideas: Ideas, held: Ideas | None = None) -> float:
+    """The total slope in log rate with thresholds held still, by default those of `ideas`."""
+    return float(sum(draws.rate_score(ideas).sum() for draws in all_draws(searches, held or ideas)))
+
+
+def score_statistic(searches: Searches, ideas: Ideas) -> float:
+    """That slope over its standard deviation: about standard normal if `ideas` are true."""
+    by_firm = np.zeros(searches.panel.n_firms)
+    for draws in all_draws(searches, ideas):
+        np.add.at(by_firm, searches.panel.firm[draws.rows], draws.rate_score(ideas))
+    return float(by_firm.sum() / np.linalg.norm(by_firm))
+
+
+def rate_range(searches: Searches, ideas: Ideas) -> tuple[float, float]:
+    """Rates between which `rate_score` changes sign, whatever the thresholds.
+
+    A rejected draw adds between zero and the shape to the score.
+    """
+    excess = ideas.excess(searches.after[searches.adopted])
+    per_draw = ideas.shape / excess.sum()
+    return len(excess) * per_draw * (1 - 1e-9), searches.steps.sum() * per_draw * (1 + 1e-9)

@@ -1,0 +1,172 @@
+"""A fitted search model: what it reports, and what it can go on to compute."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.errors import warn
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.structural.search.constraints import broken_constraints
+from firmlab.estimators.structural.search.sample import Searches
+from firmlab.estimators.structural.search.support import Boundary
+from firmlab.models.rd_search import policy
+from firmlab.models.rd_search.ideas import Ideas
+from firmlab.numerics.arrays import FloatArray
+
+_EQUATIONS = {"end_of_search": "3.5", "continued_search": "3.6", "non_participation": "3.7"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SearchEstimate(Estimate):
+    """An estimate of the distribution of ideas, with the sample that it describes."""
+
+    _searches: Searches
+    _ideas: Ideas
+    _boundary: Boundary | None = None
+
+    def marginal_value(self, extra: float | None = None) -> pd.DataFrame:
+        """One row a search used: the gain per unit of `extra` resources, by default a step's."""
+        assert self.rows is not None
+        table = policy.marginal_value(self._searches.firms, self._ideas, extra)
+        positions = self._searches.panel.source_row
+        table = table.set_axis(positions).sort_index()
+        return table.set_axis(self.rows.index[np.sort(positions)])
+
+    def subsidy_response(self, subsidies: Iterable[float] = (0.1, 0.25, 0.5)) -> pd.DataFrame:
+        """One row a subsidy, as a share of the step cost: the sample's mean expected R&D."""
+        return policy.subsidy_response(self._searches.firms, self._ideas, subsidies)
+
+    def _interval(self, level: float) -> pd.DataFrame:
+        interval = super()._interval(level)
+        if self._boundary:
+            interval.loc["rate"] = self._ideas.rate, self._boundary.upper_limit(level)
+        return interval
+
+
+def report(
+    title: str,
+    searches: Searches,
+    ideas: Ideas,
+    cov: FloatArray,
+    data: pd.DataFrame,
+    *,
+    depreciation_from: str,
+    diagnostics: Mapping[str, Any],
+    notes: Iterable[str],
+    boundary: Boundary | None = None,
+) -> SearchEstimate:
+    """The estimate of the rate, and of the shape too if `cov` has a row for it."""
+    options, panel, steps = searches.options, searches.panel, searches.steps
+    threshold = searches.firms.threshold(ideas, steps)
+    broken = broken_constraints(searches, ideas, threshold)
+    _warn_of_heaping(searches)
+    rows = {
+        "productivity_before": searches.before,
+        "productivity_after": searches.after,
+        "steps": steps,
+        "adopted": searches.adopted,
+        "threshold": threshold,
+        **{f"breaks_{name}": flags for name, flags in broken.items()},
+    }
+    counts = {name: int(flags.sum()) for name, flags in broken.items()}
+    searched = int(np.count_nonzero(steps))
+    constraints = pd.DataFrame(
+        {
+            "equation": _EQUATIONS.values(),
+            "applies to": [searched, searched, len(steps) - searched],
+            "broken by": counts.values(),
+        },
+        index=pd.Index([name.replace("_", " ") for name in counts], name="constraint"),
+    )
+    fit = SearchEstimate.from_arrays(
+        ["rate", "shape"][: len(cov)],
+        [ideas.rate, ideas.shape][: len(cov)],
+        cov,
+        title=f"{title}, {ideas.distribution} ideas",
+        nobs=len(steps),
+        diagnostics={
+            **diagnostics,
+            "capital_share": searches.capital_share,
+            "step_cost": searches.step_cost,
+            "depreciation": searches.depreciation,
+            **({"shape": ideas.shape} if ideas.distribution == "gamma" and len(cov) == 1 else {}),
+            "lower_bound": ideas.lower_bound,
+            "scale": options.scale,
+            "scale_identified": False,
+            "adopted": int(searches.adopted.sum()),
+            "fell_back": int(searches.fell_back.sum()),
+            "never_searched": len(steps) - searched,
+            "draws": int(steps.sum()),
+            "broken_constraints": counts,
+            "dropped": dict(panel.dropped),
+        },
+        notes=(*notes, *_sources(searches, depreciation_from), _scale_note(ideas, options.scale)),
+        tables={"Consistency constraints": constraints},
+        rows=panel.aligned({name: cells.astype(float) for name, cells in rows.items()}, data),
+        _searches=searches,
+        _ideas=ideas,
+        _boundary=boundary,
+    )
+    tables = dict(fit.tables)
+    if options.marginal_value:
+        tables["Marginal value of resources"] = _marginal_value_by_size(searches, ideas)
+    if options.subsidies:
+        tables["Response to a subsidy"] = fit.subsidy_response(options.subsidies)
+    return replace(fit, tables=tables)
+
+
+def _marginal_value_by_size(searches: Searches, ideas: Ideas) -> pd.DataFrame:
+    """Medians, since a firm with little capital can have an enormous marginal value."""
+    firms = searches.firms
+    table = policy.marginal_value(firms, ideas, None)
+    table.insert(0, "capital", firms.capital)
+    quarter = np.searchsorted(np.quantile(firms.capital, [0.25, 0.5, 0.75]), firms.capital)
+    names = np.array(["smallest quarter", "second quarter", "third quarter", "largest quarter"])
+    medians = table.groupby(quarter).median()
+    medians = medians.set_axis(names[medians.index])
+    medians.loc["all"] = table.median()
+    return medians.rename_axis("medians, by capital")
+
+
+def _sources(searches: Searches, depreciation_from: str) -> list[str]:
+    """Where each parameter that the user did not give came from."""
+    options, notes = searches.options, []
+    if options.wage_bill:
+        notes.append(f"capital_share is one less the share of '{options.wage_bill}' in output.")
+    elif options.capital_share is None:
+        notes.append("capital_share was not given, so it is the paper's value for electronics.")
+    if options.step_cost is None:
+        notes.append("step_cost is the smallest R&D outlay. The rate can be sensitive to it.")
+    if options.depreciation is None:
+        notes.append(
+            f"depreciation is the least that the data allow. It is set by {depreciation_from}."
+        )
+    if notes:
+        notes.append("Standard errors and intervals treat these as known.")
+    return notes
+
+
+def _scale_note(ideas: Ideas, scale: float) -> str:
+    if ideas.pareto:
+        known = "the rate does not depend on it, and only A * lower_bound matters"
+    else:
+        bound = " and A * lower_bound" if ideas.lower_bound else ""
+        known = f"the data reveal only rate / A{bound}"
+    return f"The scale A is not identified: {known}. It is fixed at {scale:g}."
+
+
+def _warn_of_heaping(searches: Searches) -> None:
+    """Rounding lifts firms that fell back to just above their default, where they seem to adopt."""
+    if searches.options.likelihood == "paper":
+        return
+    lift = (searches.after / searches.fallback_ceiling)[searches.adopted]
+    near, beyond = np.histogram(lift, [1.0, 1.01, 1.02])[0]
+    if near > 2 * beyond + 10:
+        warn(
+            f"{near:,} firms are read as adopting an idea within 1% of their default, against "
+            f"{beyond:,} in the next 1%. If productivity or depreciation is rounded, they really "
+            "fell back and the rate is biased: raise fallback_margin to cover the rounding."
+        )

@@ -1,0 +1,204 @@
+"""From a user's table to searches: who took how many steps, and what came of them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.columns import column, has_column, numeric
+from firmlab.data.panel import Panel
+from firmlab.errors import DataError, EstimationError
+from firmlab.estimators.structural.search.options import SearchOptions
+from firmlab.models.rd_search.firms import ROUNDING, Firms, whole_steps
+from firmlab.models.rd_search.ideas import Ideas
+from firmlab.models.rd_search.model import ELECTRONICS_CAPITAL_SHARE, MIN_CAPITAL_SHARE
+from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Searches:
+    """One search a row, read at a given depreciation. Productivity is net of the scale."""
+
+    options: SearchOptions
+    panel: Panel
+    capital_share: float
+    step_cost: float
+    depreciation: float
+
+    def at(self, depreciation: float) -> Self:
+        return replace(self, depreciation=float(depreciation))
+
+    @property
+    def before(self) -> FloatArray:
+        return self.panel["before"]
+
+    @property
+    def after(self) -> FloatArray:
+        return self.panel["after"]
+
+    @cached_property
+    def firms(self) -> Firms:
+        panel, default = self.panel, (1 - self.depreciation) * self.before
+        return Firms(panel["rd"] + panel["investment"], panel["capital"], default, self.step_cost)
+
+    @cached_property
+    def steps(self) -> IntArray:
+        taken = whole_steps(self.panel["rd"], self.step_cost)
+        return np.minimum(taken, self.firms.affordable).astype(np.int64)
+
+    @cached_property
+    def fallback_ceiling(self) -> FloatArray:
+        """The highest productivity that still counts as the default."""
+        return self.firms.default * (1 + self.options.fallback_margin)
+
+    @cached_property
+    def fell_back(self) -> BoolArray:
+        """Searched and kept nothing, which no firm does whose default every idea beats."""
+        possible = (self.options.likelihood == "full") & (self.steps > 0)
+        possible &= self.firms.default > self.options._worst_idea
+        return possible & (self.after <= self.fallback_ceiling)
+
+    @cached_property
+    def adopted(self) -> BoolArray:
+        return (self.steps > 0) & ~self.fell_back
+
+    def family(self) -> Ideas:
+        """The distribution to fit, at a placeholder rate, once the data are known to suit it."""
+        options, accepted = self.options, self.after[self.adopted]
+        bound = options._worst_idea
+        if not (accepted > bound).any() and not (accepted < bound).any():
+            raise EstimationError(
+                "No firm ended with a new idea above its default and the lower bound, so the rate "
+                "has no finite estimate. Check the productivity columns and depreciation."
+            )
+        impossible = np.count_nonzero(accepted < bound * (1 - ROUNDING))
+        if impossible:
+            raise DataError(
+                f"{impossible:,} firms adopted an idea below the distribution's lower bound of "
+                f"{bound:g}; the lowest is {accepted.min():.6g}. Lower lower_bound to that or less."
+            )
+        return Ideas(options.distribution, 1.0, options.shape or 1.0, bound, self.capital_share)
+
+
+def read_searches(data: pd.DataFrame, options: SearchOptions) -> Searches:
+    """Check `data` and settle the capital share and the step cost (the paper's 5.2.1 and 5.2.2)."""
+    panel = _panel(data, options)
+    if options.capital_timing == "end":
+        in_use, installed = panel["capital"], panel.lag(panel["capital"])
+    else:
+        in_use, installed = panel["capital"] + panel["investment"], panel["capital"]
+    capital_share = _capital_share(panel, options)
+    if options.output:
+        inputs = _positive(in_use) ** capital_share * _positive(panel["labor"]) ** (
+            1 - capital_share
+        )
+        after = panel["output"] / inputs
+    else:
+        after = panel["after"]
+    before = panel["before"] if "before" in panel.columns else panel.lag(after)
+    derived = {"before": before / options.scale, "after": after / options.scale}
+    panel = _usable(panel.with_columns(derived | {"installed": installed}), options)
+    panel = panel.with_columns({"capital": panel["installed"]})
+
+    outlays = panel["rd"][panel["rd"] > 0]
+    if not outlays.size:
+        raise EstimationError(
+            f"No firm searched: '{options.rd}' is zero in every usable row, so the data say "
+            "nothing about the distribution of ideas."
+        )
+    step_cost = options.step_cost or float(outlays.min())
+    searched = whole_steps(panel["rd"], step_cost) > 0
+    if not searched.any():
+        raise EstimationError(
+            f"No firm searched: the largest outlay in '{options.rd}', {outlays.max():g}, is below "
+            f"the step_cost of {step_cost:g}. Lower step_cost, or leave it out."
+        )
+    panel = panel.keep(searched | (panel["rd"] == 0), "R&D below the step cost")
+    if options.likelihood == "paper":
+        panel = panel.keep(panel["rd"] > 0, "no R&D")
+    return Searches(options, panel, capital_share, step_cost, options.depreciation or 0.0)
+
+
+def _column_names(data: pd.DataFrame, options: SearchOptions) -> dict[str, str]:
+    """The user's column for each role."""
+    names = {"rd": options.rd, "capital": options.capital, "investment": options.investment}
+    if options.output:
+        pay = {"wage_bill": options.wage_bill} if options.wage_bill else {}
+        return names | {"output": options.output, "labor": options.labor} | pay
+    if _left_out(data, options, "productivity_after"):
+        raise DataError(
+            "The data have no column 'productivity_after'. Name the column of productivity with "
+            "that option, or give output, labor and capital_share to have it computed."
+        )
+    if not _left_out(data, options, "productivity_before"):
+        names["before"] = options.productivity_before
+    return names | {"after": options.productivity_after}
+
+
+def _left_out(data: pd.DataFrame, options: SearchOptions, field: str) -> bool:
+    """Whether an optional column is neither named by the user nor in the data."""
+    return getattr(options, field) == field and not has_column(data, field)
+
+
+def _panel(data: pd.DataFrame, options: SearchOptions) -> Panel:
+    """The columns by role. Rows need no labels unless last year's values must be looked up."""
+    names = _column_names(data, options)
+    values = {role: numeric(data, name) for role, name in names.items()}
+    if data.empty:
+        raise DataError("The data have no rows.")
+    negative = np.flatnonzero(values["rd"] < 0)
+    if negative.size:
+        raise DataError(
+            f"R&D cannot be negative, but '{options.rd}' is {values['rd'][negative[0]]:g} in data "
+            f"row {negative[0] + 1} ({negative.size:,} such rows in all). Give levels, not logs, "
+            "and leave missing values empty."
+        )
+    absent = [field for field in ("firm", "year") if _left_out(data, options, field)]
+    if absent and ("before" not in names or options.capital_timing == "end"):
+        raise DataError(
+            f"Last year's values must be looked up, but the data have no column '{absent[0]}'. "
+            f"Name it with the {absent[0]} option, or give productivity_before and opening capital."
+        )
+    labels = {
+        getattr(options, field): np.arange(len(data))
+        if field in absent
+        else column(data, getattr(options, field)).array
+        for field in ("firm", "year")
+    }
+    panel = Panel.from_frame(pd.DataFrame(labels), options.firm, options.year, ())
+    return panel.with_columns({role: cells[panel.source_row] for role, cells in values.items()})
+
+
+def _usable(panel: Panel, options: SearchOptions) -> Panel:
+    for role in ("rd", "investment", "capital"):
+        panel = panel.keep(~np.isnan(panel[role]), f"missing {getattr(options, role)}")
+    for reason, kept in (
+        ("productivity missing or not positive", lambda rows: rows["after"] > 0),
+        ("no positive productivity for the year before", lambda rows: rows["before"] > 0),
+        ("no positive capital at the start of the year", lambda rows: rows["installed"] > 0),
+        ("negative investment", lambda rows: rows["investment"] >= 0),
+    ):
+        panel = panel.keep(kept(panel), reason)
+    return panel
+
+
+def _capital_share(panel: Panel, options: SearchOptions) -> float:
+    """One less labour's share of value added, in totals, so that no tiny firm can sway it."""
+    if not options.wage_bill:
+        return options.capital_share or ELECTRONICS_CAPITAL_SHARE
+    known = (panel["output"] > 0) & (panel["wage_bill"] >= 0)
+    if not known.any():
+        raise DataError(f"No row has both a positive '{options.output}' and '{options.wage_bill}'.")
+    share = float(1 - panel["wage_bill"][known].sum() / panel["output"][known].sum())
+    if not MIN_CAPITAL_SHARE <= share < 1:
+        raise DataError(
+            f"'{options.wage_bill}' over '{options.output}' leaves a capital share of {share:.3g}, "
+            f"outside {MIN_CAPITAL_SHARE} to 1. Put both in the same money, or give capital_share."
+        )
+    return share
+
+
+def _positive(values: FloatArray) -> FloatArray:
+    return np.where(values > 0, values, np.nan)

@@ -1,0 +1,1 @@
+"""R&D as sequential search (Bental and Peled 2003)."""
