@@ -110,7 +110,7 @@ class Firms:
     def expected_steps(self, ideas: Ideas) -> FloatArray:
         expected = np.empty(len(self))
         for batch, gives_up in self._whole_searches(ideas):
-            carry_on = ideas.cdf(ideas.excess(ideas.productivity(batch.payoffs)))
+            carry_on = ideas.cdf(ideas.excess_at(batch.payoffs))
             carry_on[batch.starts] = 1.0  # there is no draw to accept yet
             carry_on[gives_up] = 0.0
             expected[batch.firms] = recursion.expected_counts(carry_on, batch.counts)

@@ -57,6 +57,12 @@ class Ideas:
         bounded = np.maximum(productivity, self.lower_bound)
         return np.log(bounded / self.lower_bound) if self.pareto else bounded - self.lower_bound
 
+    def excess_at(self, payoff: FloatArray) -> FloatArray:
+        """The excess of the productivity that has this payoff."""
+        if self.pareto:  # every threshold passes through here, so spare it the power
+            return np.asarray(self.capital_share * np.log(np.maximum(payoff, 1.0)))
+        return self.excess(self.productivity(payoff))
+
     def draw(self, random: np.random.Generator, size: int) -> FloatArray:
         excess = random.standard_gamma(self.shape, size) / self.rate
         return self.lower_bound * np.exp(excess) if self.pareto else self.lower_bound + excess

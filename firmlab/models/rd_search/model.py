@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 ELECTRONICS_CAPITAL_SHARE = 0.56  # the paper's largest sector
 MIN_CAPITAL_SHARE = 0.05  # payoffs are productivity to the power 1/γ, which must not overflow
 MIN_SHAPE, MAX_SHAPE = 0.1, 100.0
+MAX_SIZE_SD, MAX_PRODUCTIVITY_SD = 10.0, 3.0
 
 
 class IdeaOptions(Options):
@@ -61,14 +62,18 @@ class RDSearchFirm(IdeaOptions):
     )
 
     capital_median: float = option(28.0, "Median installed capital.", above=0)
-    capital_sd: float = option(1.0, "Sd of its log across firms.", at_least=0, at_most=10)
+    capital_sd: float = option(1.0, "Sd of its log across firms.", at_least=0, at_most=MAX_SIZE_SD)
     resources_median: float = option(15.0, "Median resources for R&D and investment.", above=0)
-    resources_sd: float = option(1.0, "Sd of their log, drawn each year.", at_least=0, at_most=10)
+    resources_sd: float = option(
+        1.0, "Sd of their log, drawn each year.", at_least=0, at_most=MAX_SIZE_SD
+    )
     resources_max: float | None = option(None, "Cap on resources; none if not given.", above=0)
     productivity_median: float = option(1.0, "Median productivity before year one.", above=0)
-    productivity_sd: float = option(0.5, "Sd of its log across firms.", at_least=0, at_most=3)
+    productivity_sd: float = option(
+        0.5, "Sd of its log across firms.", at_least=0, at_most=MAX_PRODUCTIVITY_SD
+    )
     measurement_sd: float = option(
-        0.0, "Sd of measurement error in log productivity.", at_least=0, at_most=3
+        0.0, "Sd of measurement error in log productivity.", at_least=0, at_most=MAX_PRODUCTIVITY_SD
     )
 
     def _validate(self) -> None:

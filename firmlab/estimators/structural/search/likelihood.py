@@ -59,7 +59,7 @@ def all_draws(searches: Searches, held: Ideas) -> Iterator[Draws]:
     yield Draws(fell_back, held.excess(searches.fallback_ceiling[fell_back]), accepted=False)
     earlier, rows = np.maximum(searches.steps - 1, 0), np.arange(len(searches.steps))
     for batch in searches.firms.batches(held, np.ones_like(earlier), earlier):
-        thresholds = held.excess(held.productivity(batch.payoffs))
+        thresholds = held.excess_at(batch.payoffs)
         yield Draws(np.repeat(rows[batch.firms], batch.counts), thresholds, accepted=False)
 
 

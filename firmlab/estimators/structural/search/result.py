@@ -1,20 +1,23 @@
 """A fitted search model: what it reports, and what it can go on to compute."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from firmlab.errors import warn
+from firmlab.errors import OptionError, warn
 from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.structural.search import likelihood
 from firmlab.estimators.structural.search.constraints import broken_constraints
 from firmlab.estimators.structural.search.sample import Searches
 from firmlab.estimators.structural.search.support import Boundary
 from firmlab.models.rd_search import policy
 from firmlab.models.rd_search.ideas import Ideas
+from firmlab.models.rd_search.model import MAX_PRODUCTIVITY_SD, MAX_SIZE_SD, RDSearchFirm
 from firmlab.numerics.arrays import FloatArray
+from firmlab.options import convert
 
 _EQUATIONS = {"end_of_search": "3.5", "continued_search": "3.6", "non_participation": "3.7"}
 
@@ -26,6 +29,46 @@ class SearchEstimate(Estimate):
     _searches: Searches
     _ideas: Ideas
     _boundary: Boundary | None = None
+
+    @property
+    def model(self) -> RDSearchFirm:
+        """The model at these estimates, with the sample's medians and spreads."""
+        searches, ideas, firms = self._searches, self._ideas, self._searches.firms
+        population = {}
+        for name, levels, widest in (
+            ("capital", firms.capital, MAX_SIZE_SD),
+            ("resources", firms.resources[firms.resources > 0], MAX_SIZE_SD),
+            ("productivity", searches.before, MAX_PRODUCTIVITY_SD),
+        ):
+            population[f"{name}_median"] = np.median(levels)
+            population[f"{name}_sd"] = min(np.log(levels).std(), widest)
+        return RDSearchFirm(
+            distribution=searches.options.distribution,
+            rate=ideas.rate,
+            shape=ideas.shape if ideas.distribution == "gamma" else None,
+            lower_bound=ideas.lower_bound,
+            capital_share=searches.capital_share,
+            step_cost=searches.step_cost,
+            depreciation=searches.depreciation,
+            **population,
+        )
+
+    def log_likelihoods(self, rates: Iterable[float], held_at: float | None = None) -> pd.DataFrame:
+        """The log-likelihood at each rate: `naive`, and `corrected` by holding thresholds still.
+
+        They are held at the rate `held_at`, by default this estimate.
+        """
+        searches, ideas = self._searches, self._ideas
+        rates = convert("rates", rates, tuple[float, ...])
+        held = ideas if held_at is None else ideas.at(convert("held_at", held_at, float))
+        if min((held.rate, *rates)) <= ideas.least_rate:
+            raise OptionError(f"Every rate must be above {ideas.least_rate:.4g}.")
+        candidates = [ideas.at(rate) for rate in rates]
+        curves = {
+            "naive": [likelihood.log_likelihood(searches, each) for each in candidates],
+            "corrected": likelihood.log_likelihoods(searches, held, candidates),
+        }
+        return pd.DataFrame(curves, index=pd.Index(rates, name="rate"))
 
     def marginal_value(self, extra: float | None = None) -> pd.DataFrame:
         """One row a search used: the gain per unit of `extra` resources, by default a step's."""
@@ -81,7 +124,15 @@ def report(
         },
         index=pd.Index([name.replace("_", " ") for name in counts], name="constraint"),
     )
-    fit = SearchEstimate.from_arrays(
+    tables = {"Consistency constraints": constraints}
+    if options.marginal_value:
+        values = policy.marginal_value(searches.firms, ideas, None)
+        rows |= {name: values[name].to_numpy() for name in values.columns}
+        tables["Marginal value of resources"] = _by_size(values, searches.firms.capital)
+    if options.subsidies:
+        response = policy.subsidy_response(searches.firms, ideas, options.subsidies)
+        tables["Response to a subsidy"] = response
+    return SearchEstimate.from_arrays(
         ["rate", "shape"][: len(cov)],
         [ideas.rate, ideas.shape][: len(cov)],
         cov,
@@ -104,26 +155,18 @@ def report(
             "dropped": dict(panel.dropped),
         },
         notes=(*notes, *_sources(searches, depreciation_from), _scale_note(ideas, options.scale)),
-        tables={"Consistency constraints": constraints},
+        tables=tables,
         rows=panel.aligned({name: cells.astype(float) for name, cells in rows.items()}, data),
         _searches=searches,
         _ideas=ideas,
         _boundary=boundary,
     )
-    tables = dict(fit.tables)
-    if options.marginal_value:
-        tables["Marginal value of resources"] = _marginal_value_by_size(searches, ideas)
-    if options.subsidies:
-        tables["Response to a subsidy"] = fit.subsidy_response(options.subsidies)
-    return replace(fit, tables=tables)
 
 
-def _marginal_value_by_size(searches: Searches, ideas: Ideas) -> pd.DataFrame:
-    """Medians, since a firm with little capital can have an enormous marginal value."""
-    firms = searches.firms
-    table = policy.marginal_value(firms, ideas, None)
-    table.insert(0, "capital", firms.capital)
-    quarter = np.searchsorted(np.quantile(firms.capital, [0.25, 0.5, 0.75]), firms.capital)
+def _by_size(table: pd.DataFrame, capital: FloatArray) -> pd.DataFrame:
+    """Medians, since a large firm that can afford few steps has an enormous marginal value."""
+    table.insert(0, "capital", capital)
+    quarter = np.searchsorted(np.quantile(capital, [0.25, 0.5, 0.75]), capital)
     names = np.array(["smallest quarter", "second quarter", "third quarter", "largest quarter"])
     medians = table.groupby(quarter).median()
     medians = medians.set_axis(names[medians.index])

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from firmlab.data.columns import column, has_column, numeric
+from firmlab.data.columns import has_column, numeric
 from firmlab.data.panel import Panel
 from firmlab.errors import DataError, EstimationError
 from firmlab.estimators.structural.search.options import SearchOptions
@@ -161,13 +161,8 @@ def _panel(data: pd.DataFrame, options: SearchOptions) -> Panel:
             f"Last year's values must be looked up, but the data have no column '{absent[0]}'. "
             f"Name it with the {absent[0]} option, or give productivity_before and opening capital."
         )
-    labels = {
-        getattr(options, field): np.arange(len(data))
-        if field in absent
-        else column(data, getattr(options, field)).array
-        for field in ("firm", "year")
-    }
-    panel = Panel.from_frame(pd.DataFrame(labels), options.firm, options.year, ())
+    labelled = data.assign(**dict.fromkeys(absent, np.arange(len(data)))) if absent else data
+    panel = Panel.from_frame(labelled, options.firm, options.year, ())
     return panel.with_columns({role: cells[panel.source_row] for role, cells in values.items()})
 
 
