@@ -11,6 +11,11 @@ from firmlab.errors import OptionError, suggest
 
 MODELS = {
     "collateral": "firmlab.models.collateral.model:CollateralFirm",
+    "frictionless": "firmlab.models.frictionless:FrictionlessFirm",
+    "rd-jump": "firmlab.models.rd_jump.model:RDJumpFirm",
+    "rd-search": "firmlab.models.rd_search.model:RDSearchFirm",
+    "subsidy": "firmlab.models.subsidy.model:SubsidyFirm",
+    "financing": "firmlab.models.financing.model:FinancingFirm",
 }
 
 ESTIMATORS = {
@@ -19,6 +24,32 @@ ESTIMATORS = {
     "op-wealth": "firmlab.estimators.production.proxy:OlleyPakesWealth",
     "proxy-wealth": "firmlab.estimators.production.proxy:ProxyWealth",
     "proxy-iv": "firmlab.estimators.production.proxy_iv:ProxyIV",
+    "sem": "firmlab.estimators.production.latent.sem:StochasticEM",
+    "lp": "firmlab.estimators.production.proxy:LevinsohnPetrin",
+    "acf": "firmlab.estimators.production.acf:ACF",
+    "wooldridge": "firmlab.estimators.production.wooldridge:Wooldridge",
+    "policy-rules": "firmlab.estimators.production.latent.policy_rules:PolicyRules",
+    "productivity-process": "firmlab.estimators.production.latent.process:ProductivityProcess",
+    "search-naive": "firmlab.estimators.structural.search.estimators:SearchNaive",
+    "search-fixed-point": "firmlab.estimators.structural.search.estimators:SearchFixedPoint",
+    "search-support": "firmlab.estimators.structural.search.estimators:SearchSupport",
+    "smm": "firmlab.estimators.structural.smm.estimator:SimulatedMoments",
+    "rd-return": "firmlab.estimators.structural.rd_return:RDReturn",
+    "regression": "firmlab.estimators.treatment.linear:Regression",
+    "2sls": "firmlab.estimators.treatment.linear:TwoStageLeastSquares",
+    "3sls": "firmlab.estimators.treatment.system:ThreeStageLeastSquares",
+    "heckman": "firmlab.estimators.treatment.heckman:Heckman",
+    "threshold": "firmlab.estimators.treatment.threshold:ThresholdModel",
+    "lagged-subsidy": "firmlab.estimators.treatment.lagged:LaggedSubsidy",
+    "mean-difference": "firmlab.estimators.treatment.mean_difference:MeanDifference",
+    "matching": "firmlab.estimators.treatment.matching:Matching",
+    "endogenous-treatment": "firmlab.estimators.treatment.switching:EndogenousTreatment",
+    "switching": "firmlab.estimators.treatment.switching:SwitchingRegression",
+    "did": "firmlab.estimators.treatment.did:DifferenceInDifferences",
+    "dynamic-did": "firmlab.estimators.treatment.did:DynamicDiD",
+    "fixed-effects": "firmlab.estimators.treatment.fixed_effects:FixedEffects",
+    "biprobit": "firmlab.estimators.financing.biprobit:BivariateProbit",
+    "control-function": "firmlab.estimators.financing.control_function:ControlFunction",
 }
 
 

@@ -82,7 +82,7 @@ def _readings(cells: Text, marks: Sequence[str]) -> dict[str, Text]:
 
 def _pattern(mark: str) -> str:
     grouper = f"[{_OTHER_MARK[mark]}{_GROUPERS}]"
-    indian = rf"[1-9]\d?(,\d\d)+,\d{{3}}|" if mark == "." else ""
+    indian = r"[1-9]\d?(,\d\d)+,\d{3}|" if mark == "." else ""
     whole = rf"({indian}[1-9]\d{{0,2}}({grouper}\d{{3}})+|\d+)"
     return rf"^[-+]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
 

@@ -28,6 +28,11 @@ def numeric(data: pd.DataFrame, name: str) -> NDArray[np.float64]:
     cells = column(data, name)
     if pd.api.types.is_datetime64_any_dtype(cells):
         raise DataError(f"Column '{name}' holds dates where numbers are needed.")
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiub":
+        values = np.asarray(cells.values, dtype=float).view()
+        if not np.isinf(values).any():  # the usual case, without pandas' overhead
+            values.flags.writeable = False  # it may be the user's own memory
+            return values
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy())
     if bad.size:

@@ -1,9 +1,80 @@
 """Data in, `Estimate` out."""
 
+from typing import TYPE_CHECKING
+
 from firmlab.catalog import ESTIMATORS, lazy_exports
 from firmlab.estimators.estimate import Estimate, Estimator
 from firmlab.estimators.groups import fit_by
 
-__all__ = ["Estimate", "Estimator", "fit_by"]
+if TYPE_CHECKING:
+    from firmlab.estimators.financing.biprobit import BivariateProbit
+    from firmlab.estimators.financing.control_function import ControlFunction
+    from firmlab.estimators.production.acf import ACF
+    from firmlab.estimators.production.latent.policy_rules import PolicyRules
+    from firmlab.estimators.production.latent.process import ProductivityProcess
+    from firmlab.estimators.production.latent.sem import StochasticEM
+    from firmlab.estimators.production.ols import OLS
+    from firmlab.estimators.production.proxy import (
+        LevinsohnPetrin,
+        OlleyPakes,
+        OlleyPakesWealth,
+        ProxyWealth,
+    )
+    from firmlab.estimators.production.proxy_iv import ProxyIV
+    from firmlab.estimators.production.wooldridge import Wooldridge
+    from firmlab.estimators.structural.rd_return import RDReturn
+    from firmlab.estimators.structural.search.estimators import (
+        SearchFixedPoint,
+        SearchNaive,
+        SearchSupport,
+    )
+    from firmlab.estimators.structural.smm.estimator import SimulatedMoments
+    from firmlab.estimators.treatment.did import DifferenceInDifferences, DynamicDiD
+    from firmlab.estimators.treatment.fixed_effects import FixedEffects
+    from firmlab.estimators.treatment.heckman import Heckman
+    from firmlab.estimators.treatment.lagged import LaggedSubsidy
+    from firmlab.estimators.treatment.linear import Regression, TwoStageLeastSquares
+    from firmlab.estimators.treatment.matching import Matching
+    from firmlab.estimators.treatment.mean_difference import MeanDifference
+    from firmlab.estimators.treatment.switching import EndogenousTreatment, SwitchingRegression
+    from firmlab.estimators.treatment.system import ThreeStageLeastSquares
+    from firmlab.estimators.treatment.threshold import ThresholdModel
+
+__all__ = [
+    "ACF",
+    "OLS",
+    "BivariateProbit",
+    "ControlFunction",
+    "DifferenceInDifferences",
+    "DynamicDiD",
+    "EndogenousTreatment",
+    "Estimate",
+    "Estimator",
+    "FixedEffects",
+    "Heckman",
+    "LaggedSubsidy",
+    "LevinsohnPetrin",
+    "Matching",
+    "MeanDifference",
+    "OlleyPakes",
+    "OlleyPakesWealth",
+    "PolicyRules",
+    "ProductivityProcess",
+    "ProxyIV",
+    "ProxyWealth",
+    "RDReturn",
+    "Regression",
+    "SearchFixedPoint",
+    "SearchNaive",
+    "SearchSupport",
+    "SimulatedMoments",
+    "StochasticEM",
+    "SwitchingRegression",
+    "ThreeStageLeastSquares",
+    "ThresholdModel",
+    "TwoStageLeastSquares",
+    "Wooldridge",
+    "fit_by",
+]
 
 __getattr__ = lazy_exports(__name__, *ESTIMATORS.values())

@@ -7,7 +7,21 @@ from firmlab.models.protocol import Model, Solution
 
 if TYPE_CHECKING:
     from firmlab.models.collateral.model import CollateralFirm
+    from firmlab.models.financing.model import FinancingFirm
+    from firmlab.models.frictionless import FrictionlessFirm
+    from firmlab.models.rd_jump.model import RDJumpFirm
+    from firmlab.models.rd_search.model import RDSearchFirm
+    from firmlab.models.subsidy.model import SubsidyFirm
 
-__all__ = ["CollateralFirm", "Model", "Solution"]
+__all__ = [
+    "CollateralFirm",
+    "FinancingFirm",
+    "FrictionlessFirm",
+    "Model",
+    "RDJumpFirm",
+    "RDSearchFirm",
+    "Solution",
+    "SubsidyFirm",
+]
 
 __getattr__ = lazy_exports(__name__, *MODELS.values())

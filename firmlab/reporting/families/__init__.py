@@ -9,8 +9,17 @@ from firmlab.estimators import Estimate
 from firmlab.reporting.style import Exhibit
 
 # Built-in name to the module here that draws for it.
-_BY_MODEL: dict[str, str] = {}
-_BY_ESTIMATOR: dict[str, str] = {}
+_BY_MODEL = {"rd-search": "search", "subsidy": "subsidy"}
+_BY_ESTIMATOR = {
+    "sem": "latent",
+    "policy-rules": "latent",
+    "search-naive": "search",
+    "search-fixed-point": "search",
+    "search-support": "search",
+    "smm": "rd_jump",
+    "matching": "subsidy",
+    "control-function": "financing",
+}
 
 
 def study_exhibits(model_name: str | None, results: Any) -> list[Exhibit]:
