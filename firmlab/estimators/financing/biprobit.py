@@ -15,6 +15,7 @@ from firmlab.data.panel import firm_codes
 from firmlab.errors import DataError, OptionError, warn
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.financing.decisions import Decision, Likelihood, fit_decisions
+from firmlab.estimators.financing.sample import on_rows
 from firmlab.estimators.inference import cluster_cov
 from firmlab.numerics.arrays import BoolArray, FloatArray
 from firmlab.numerics.bivariate_normal import cdf
@@ -61,6 +62,9 @@ class BivariateProbit(Options):
                 "four probabilities would not add up to one. Leave one of them out."
             )
         used, dropped = self._usable_rows(data, first, second)
+        if not used.all():
+            first = on_rows(self.first, data, "first", used)
+            second = on_rows(self.second, data, "second", used)
         likelihood = Likelihood(_decision(first, used), _decision(second, used))
         best = fit_decisions(likelihood)
         point, cov = best.rows.point, best.cov

@@ -48,6 +48,8 @@ class Covariates:
         table = pd.DataFrame(
             {name: column(data, name).array[rows] for name in sorted(labels)}, range(len(rows))
         )
+        for name in table.select_dtypes("category"):
+            table[name] = table[name].cat.remove_unused_categories()
         cell = np.zeros(len(rows), dtype=np.int64)
         if labels:
             cell = table.groupby(sorted(labels), observed=True).ngroup().to_numpy()

@@ -25,6 +25,7 @@ from firmlab.numerics.newton import jacobian, maximize
 FIRST, SECOND, FIRST_LOADING, SECOND_LOADING, CORRELATION, VARIANCE = range(6)
 CHANNELS = 6
 _BOUND = 0.9999
+_CONDITION = 1e-10  # past this ratio of eigenvalues, standard errors lose their third digit
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +233,8 @@ def fit_decisions(likelihood: Likelihood) -> Decisions:
         raise ConvergenceError(
             f"The bivariate probit of '{first.response}' and '{second.response}' did not converge "
             f"in {best.iterations} steps (correlation {rho:.3f}). Its regressors may be nearly "
-            "collinear, or nearly separate the outcomes."
+            "collinear (centre a variable before taking its powers), or nearly separate the "
+            "outcomes."
         )
     separate = sum(probit.loglik for probit in probits)
     return Decisions(likelihood.at(best.point), invert(-best.hessian), best.iterations, separate)
@@ -241,7 +243,13 @@ def fit_decisions(likelihood: Likelihood) -> Decisions:
 def invert(matrix: FloatArray) -> FloatArray:
     """The inverse of a positive definite matrix, whatever the units of its variables."""
     scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix)))])
-    return np.asarray(np.linalg.inv(matrix / scale) / scale)
+    sizes, directions = np.linalg.eigh(matrix / scale)
+    if sizes.size and not sizes[0] > _CONDITION * sizes[-1]:
+        raise EstimationError(
+            "Some terms are too nearly collinear for accurate standard errors. Centre variables "
+            "that lie far from zero, such as calendar years, before taking powers or products."
+        )
+    return np.asarray(directions / sizes @ directions.T / scale)
 
 
 def _as_good_at_bound(likelihood: Likelihood, point: FloatArray) -> bool:

@@ -46,7 +46,7 @@ class Effects:
         return [*coefficients, *names], join([*coefficients.values(), effects])
 
     def partial_effects(self, at: Mapping[str, float]) -> tuple[list[str], Uncertain]:
-        place, found = Place(self, at), {}
+        place, found = Place(self, at), dict[str, Uncertain]()
         for variable in self.covariates.numbers:
             found |= {f"ape:{name}:{variable}": x for name, x in place.effects(variable).items()}
         if self.stages.regimes:
@@ -55,7 +55,7 @@ class Effects:
         return list(found), join([self.second[:0], *found.values()])
 
     def _coefficients(self) -> dict[str, Uncertain]:
-        stages, found = self.stages, {}
+        stages, found = self.stages, dict[str, Uncertain]()
         terms = [stages.likelihood.first.terms, stages.likelihood.second.terms]
         terms += [regime.design.names for regime in stages.regimes]
         for number, (names, values) in enumerate(zip(terms, self.equations, strict=True)):

@@ -108,7 +108,8 @@ class FactorLikelihood:
         result[:, many:] = jacobian(gradient, np.zeros(len(unit))) / unit
         result[many:, :many] = result[:many, many:].T
         precisions = np.linalg.inv(self._pieces(at)[2])
-        result[:many, :many] = -sum(map(np.kron, precisions, self.products[:, count:, count:]))
+        blocks = zip(precisions, self.products[:, count:, count:], strict=True)
+        result[:many, :many] = sum(np.kron(-precision, block) for precision, block in blocks)
         return np.asarray((result + result.T) / 2)
 
 

@@ -8,13 +8,14 @@ loading of what remains unknown of the effect.
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from firmlab.errors import EstimationError
 from firmlab.estimators.design_checks import excluded_terms, quoted, require_full_rank
 from firmlab.estimators.financing.decisions import invert
 from firmlab.estimators.financing.factor_likelihood import by_triangle, fit_factor
 from firmlab.estimators.financing.sample import Columns, Sample
-from firmlab.estimators.inference import cluster_cov, sum_by_firm
+from firmlab.estimators.inference import cluster_cov, sum_by_firm, wald_test
 from firmlab.numerics.arrays import FloatArray
 
 EFFECT = "[firm effect]"
@@ -169,6 +170,18 @@ class FactorStage(PooledStage):
     @cached_property
     def influence(self) -> FloatArray:
         return self.scores @ invert(-self.hessian)
+
+    def one_factor_test(self) -> dict[str, float]:
+        """With one factor, mixes of residuals that cancel it are unrelated across a firm's years.
+
+        To first order the estimates of Θ₁ do not move these moments, so they need no correction.
+        """
+        whitening = np.linalg.cholesky(self.precision)
+        free = self.residuals @ whitening @ null_space([self.parameters.loadings @ whitening])
+        rows, columns = np.tril_indices(free.shape[1])
+        other_years = sum_by_firm(free, self.firm)[self.firm] - free
+        moments = sum_by_firm(free[:, rows] * other_years[:, columns], self.firm)
+        return wald_test(moments.sum(axis=0), cluster_cov(moments - moments.mean(axis=0)))
 
     def loading_influence(self) -> FloatArray:
         start = self.slopes.size + len(self.averaged)

@@ -89,9 +89,9 @@ def first_stage_estimate(stages: Stages) -> Estimate:
 
 
 def specification_tests(stages: Stages, params: pd.Series, cov: pd.DataFrame) -> pd.DataFrame:
-    """Wald tests that a correction is not needed."""
+    """Wald tests that a correction is not needed, and that one firm effect is enough."""
     shocks = stages.controls.names[: stages.shocks]
-    equations = (*DECISIONS, *REGIMES) if stages.regimes else DECISIONS
+    equations: tuple[str, ...] = (*DECISIONS, *REGIMES) if stages.regimes else DECISIONS
     hypotheses = {"all exogenous": (equations, shocks)}
     hypotheses |= {f"all exogenous in {name}": ((name,), shocks) for name in equations}
     for name, shock in zip(stages.sample.endogenous.names, shocks, strict=False):
@@ -103,4 +103,7 @@ def specification_tests(stages: Stages, params: pd.Series, cov: pd.DataFrame) ->
         if names and names[0] in params.index:
             block = cov.loc[names, names].to_numpy()
             results[hypothesis] = wald_test(params[names].to_numpy(), block)
+    count = len(stages.sample.endogenous)
+    if stages.factor and 1 < count**2 < (stages.factor.years > 1).sum():
+        results["one factor is enough"] = stages.factor.one_factor_test()
     return pd.DataFrame.from_dict(results, orient="index").rename_axis("hypothesis")

@@ -1,7 +1,7 @@
 """A user's table as the arrays that the three stages read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -36,7 +36,7 @@ class Columns:
 
     def independent(self) -> list[int]:
         """The positions of the columns that earlier ones cannot reproduce."""
-        triangle, kept = np.linalg.qr(self.values, mode="r"), [0]
+        triangle, kept = np.asarray(np.linalg.qr(self.values, mode="r")), [0]
         for position in range(1, len(self)):
             if excluded_terms(triangle[:, [position]], ["new"], triangle[:, kept]):
                 kept.append(position)
@@ -65,7 +65,8 @@ class Sample:
         unreported_years: Sequence[int],
     ) -> Self:
         equations = tuple(equation(text, data, field) for field, text in formulas.items())
-        excluded = equation(" + ".join(instruments) or "1", data, "instruments", response=False)
+        listed = " + ".join(instruments) or "1"
+        excluded = equation(listed, data, "instruments", response=False)
         finances = {_label(data, name) for name in endogenous}
         _check_roles(data, equations, formulas, excluded, finances)
         values = Columns(tuple(endogenous), np.column_stack([numeric(data, x) for x in endogenous]))
@@ -78,6 +79,13 @@ class Sample:
         needs["missing an instrument"] = excluded.has_regressors
         for reason, present in needs.items():
             panel = panel.keep(present[panel.source_row], reason)
+        if len(panel) < len(data):
+            rows = panel.source_row
+            equations = tuple(on_rows(text, data, field, rows) for field, text in formulas.items())
+            excluded = on_rows(listed, data, "instruments", rows, response=False)
+        for name, cells in zip(values.names, values.values.T, strict=True):
+            if len(np.unique(cells[panel.source_row])) == 2:
+                warn(f"'{name}' has only two values, but control functions need continuous ones.")
 
         included = Columns(("Intercept",), np.ones((len(data), 1)))
         for part in equations:
@@ -109,6 +117,16 @@ class Sample:
         parts = (self.outcomes, self.endogenous, self.included, self.instruments)
         rows = position[panel.source_row]
         return Sample(panel, self.equations, *(part.take(rows) for part in parts)), rows
+
+
+def on_rows(
+    formula: str, data: pd.DataFrame, field: str, rows: IntArray | BoolArray, response: bool = True
+) -> Equation:
+    """`equation`, blind to the other rows: a category found only there gets no dummy."""
+    part = equation(formula, data.iloc[rows], field, response=response)
+    outcome, regressors = np.full(len(data), np.nan), np.full((len(data), len(part.terms)), np.nan)
+    outcome[rows], regressors[rows] = part.outcome, part.regressors
+    return replace(part, outcome=outcome, regressors=regressors)
 
 
 def _label(data: pd.DataFrame, name: str) -> str:

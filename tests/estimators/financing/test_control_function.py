@@ -144,7 +144,7 @@ def test_units_origins_and_row_order_do_not_matter(session_panel, fit, power, sh
 
 
 def test_tests_reject_what_is_there_and_only_that(fit):
-    assert fit.tables["Wald tests"]["p_value"].max() < 1e-3
+    assert fit.tables["Wald tests"]["p_value"].drop("one factor is enough").max() < 1e-3
     model = FinancingFirm(endogeneity=0, selection=0)
     tests = FULL.fit(model.solve().simulate(firms=1500, periods=4, seed=5)).tables["Wald tests"]
     assert tests.index[tests["p_value"] < 1e-3].tolist() == ["no firm effect"]
@@ -170,6 +170,19 @@ def test_missing_cells_are_counted(panel):
     assert fit.diagnostics["dropped"] == {"missing debt": 3, "missing an instrument": 2}
     assert fit.diagnostics["innovators_missing_rd_or_constraint"] == 4
     assert fit.nobs == len(panel) - 5 == fit.rows["firm_effect"].count()
+
+
+def test_a_year_lost_to_a_lagged_instrument_takes_its_dummy_with_it(panel):
+    estimator = FULL.replace(constraint=FULL.constraint + " + C(year)", rd="rd ~ size + sector")
+    panel["sector"] = pd.Categorical.from_codes(panel["firm"] % 2, ["a", "b", "unused"])
+    panel.loc[panel["year"] == 1, "past_loss"] = np.nan
+    later = estimator.fit(panel[panel["year"] > 1])
+    pd.testing.assert_series_equal(estimator.fit(panel).params, later.params)
+
+
+def test_a_binary_endogenous_variable_draws_a_warning(panel):
+    with pytest.warns(FirmlabWarning, match="'debt' has only two values"):
+        FULL.fit(panel.assign(debt=panel["debt"] > 0))
 
 
 def test_bootstrap_from_the_command_line(cli, panel, fit, tmp_path):
@@ -217,6 +230,7 @@ def one_error(panel):
             EstimationError,
             "Too few rows: the R&D equation of constrained innovators",
         ),
+        (None, {"rd": "rd ~ I(age + 2000) + I((age + 2000) ** 2)"}, EstimationError, "Centre"),
         (one_error, {}, EstimationError, r"at its bound of \+1"),
         (lambda d: d[d.year == 2], {}, EstimationError, "seen in several years"),
         (lambda d: d[d.firm < 20], {}, EstimationError, "Too few firms"),

@@ -122,6 +122,14 @@ def test_one_variables_conditional_f_is_the_clustered_f(panel):
     assert fit.tables["First stage"].loc["debt", "conditional_F"] == pytest.approx(expected, 0.005)
 
 
+def test_a_second_firm_effect_is_detected(fit, panel):
+    assert fit.tables["Wald tests"].loc["one factor is enough", "p_value"] > 0.01
+    panel["liquidity"] += np.random.default_rng(0).normal(0, 0.6, 601)[panel["firm"]]
+    test = ControlFunction().fit(panel).tables["Wald tests"].loc["one factor is enough"]
+    assert test["df"] == 3
+    assert test["p_value"] < 1e-6
+
+
 def test_an_effect_with_no_variance_is_named(panel):
     noise = np.random.default_rng(0).standard_normal((len(panel), 3))
     panel[["debt", "liquidity", "size"]] = noise
