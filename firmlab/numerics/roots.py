@@ -7,8 +7,8 @@ import numpy as np
 from firmlab.numerics.arrays import FloatArray
 
 _STEP = 1e-6
-_MAX_STEPS = 100
-_DISTINCT = 1e-5
+_MAX_STEPS = 200
+_DISTINCT = 1e-4
 
 
 def find_roots(
@@ -18,6 +18,7 @@ def find_roots(
 
     `equations` maps each row of points to a row of values; both should be of order one. The
     starts move together, so one call serves them all, where scipy would make one for each.
+    With more equations than unknowns, each local minimum of the sum of squares counts as a root.
     """
     size = starts.shape[1]
     probes = np.vstack([np.zeros(size), _STEP * np.eye(size)])
@@ -34,6 +35,8 @@ def find_roots(
     points = starts.astype(float)
     values, slopes, cost = linearised(points)
     damping, least = np.full(len(points), 1e-4), np.inf
+    overdetermined = values.shape[1] > size
+    crawl = 1e-12 if overdetermined else 1e-5
     roots: list[FloatArray] = []
     for _ in range(_MAX_STEPS):
         normal = slopes @ slopes.transpose(0, 2, 1)
@@ -44,12 +47,13 @@ def find_roots(
         trial = points - step[..., 0]
         new_values, new_slopes, new_cost = linearised(trial)
         better = new_cost < cost
-        # A start that crawls although it is barely damped has met a minimum that is not a root.
-        stalled = np.where(better, (new_cost > (1 - 1e-5) * cost), damping > 1e2)
+        # A start that crawls although it is barely damped has met a minimum above zero.
+        stalled = np.where(better, (new_cost > (1 - crawl) * cost), damping > 1e2)
         points[better], values[better] = trial[better], new_values[better]
         slopes[better], cost[better] = new_slopes[better], new_cost[better]
         damping = np.where(better, np.maximum(damping / 10, 1e-15), damping * 10)
         least, solved = float(np.fmin.reduce(cost, initial=least)), cost < tolerance**2
+        solved |= stalled & overdetermined & np.isfinite(cost)
         for point in points[solved]:
             if all(np.abs(point - root).max() > _DISTINCT for root in roots):
                 roots.append(point)

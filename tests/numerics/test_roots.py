@@ -21,3 +21,9 @@ def test_a_minimum_that_is_not_a_root_is_left_out():
     heights = np.linspace(1, 2, 10_001)
     assert roots.shape == (0, 2)
     assert least == pytest.approx(((heights**2 - 1) ** 2 + (heights - 2) ** 2).min(), rel=1e-3)
+
+
+def test_spare_equations_give_the_least_squares_point():
+    slopes, target = np.array([[1.0, 0.0], [1.0, 1.0], [0.0, 2.0]]), np.array([1.0, 0.0, 3.0])
+    roots, _ = find_roots(lambda points: points @ slopes.T - target, STARTS)
+    np.testing.assert_allclose(roots, [np.linalg.lstsq(slopes, target)[0]], atol=1e-7)

@@ -1,7 +1,7 @@
 """Ackerberg, Caves and Frazer (2015): every elasticity comes from the second stage."""
 
-import itertools
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from math import comb
 from typing import Literal
 
@@ -11,7 +11,7 @@ import pandas as pd
 from firmlab.errors import EstimationError, OptionError, warn
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.inference import cluster_cov
-from firmlab.estimators.production.acf_moments import Lagged, Moments, sensitivity, unused_moment
+from firmlab.estimators.production.acf_moments import Lagged, Moments, misfit, sensitivity
 from firmlab.estimators.production.base import (
     DEGREE_HELP,
     MARKOV_HELP,
@@ -35,12 +35,17 @@ class ACF(ProductionEstimator):
     """Ackerberg-Caves-Frazer: labour may depend on the same things as the proxy.
 
     The moment conditions usually have several roots. All that are found are reported; the
-    estimate is the plausible one that follows the proxy and best fits an unused moment.
+    estimate is the plausible one that follows the proxy and best fits a spare moment.
     """
 
     proxy: Literal["materials", "investment"] = option("materials", PROXY_HELP)
     technology: Literal["cobb-douglas", "translog"] = option(
         "cobb-douglas", "The production function. Translog terms are centred at the sample means."
+    )
+    instruments: Literal["standard", "extended"] = option(
+        "standard",
+        "Last year's labour and this year's capital, or those and last year's capital, which "
+        "rules out most false roots.",
     )
     degree: int = option(3, DEGREE_HELP, at_least=1, at_most=10)
     markov_degree: int = option(3, MARKOV_HELP, at_least=1, at_most=5)
@@ -55,7 +60,7 @@ class ACF(ProductionEstimator):
             raise OptionError(f"start needs {inputs} values: each labour input, then capital.")
         if self.technology == "translog" and self.degree < 2:
             raise OptionError("A translog technology needs a degree of at least 2.")
-        terms = len(self._terms())
+        terms = len(self._terms(inputs))
         monomials = max(
             comb(terms + 1 + self.markov_degree, terms + 1),
             comb(inputs + 1 + self.degree, inputs + 1),
@@ -66,10 +71,10 @@ class ACF(ProductionEstimator):
                 f"{_MAX_MONOMIALS:,}. Use fewer labour inputs, or lower degree or markov_degree."
             )
 
-    def _terms(self) -> list[tuple[int, ...]]:
-        """The technology's terms, as positions among the inputs."""
-        inputs, orders = range(len(self.labor) + 1), (1, 2)[: 1 + (self.technology == "translog")]
-        return [t for n in orders for t in itertools.combinations_with_replacement(inputs, n)]
+    def _terms(self, variables: int) -> list[tuple[int, ...]]:
+        """The technology's terms in so many variables, as positions among them."""
+        orders = (1, 2) if self.technology == "translog" else (1,)
+        return [t for n in orders for t in combinations_with_replacement(range(variables), n)]
 
     def fit(self, data: pd.DataFrame) -> Estimate:
         """Estimate the technology and each row's productivity."""
@@ -80,15 +85,14 @@ class ACF(ProductionEstimator):
         roots, evidence = problem.ranked_roots(moments, rows)
         root, inputs = roots[0], problem.inputs
         params = np.append(root, first.coefficients[problem.first.linear])
-        misfit = float(evidence["misfit"][0])
-        _warn_of_doubts(root[:inputs], misfit)
+        self._warn_of_doubts(root[:inputs], evidence["misfit"][0])
         cov, inference = self._covariance(
             problem.used,
             lambda: problem.cov(first, rows, root),
             lambda copies: problem.refit(copies, root),
         )
 
-        names = [_term_name([sample.names[i] for i in term]) for term in self._terms()]
+        names = [_term_name([sample.names[i] for i in term]) for term in self._terms(inputs)]
         table = pd.concat([pd.DataFrame(roots, columns=names), evidence], axis=1)
         return Estimate.from_arrays(
             [*names, *self.controls],
@@ -101,7 +105,7 @@ class ACF(ProductionEstimator):
                 "dropped": dict(problem.used.panel.dropped),
                 "second_stage_rows": len(rows.now),
                 "objective": float((moments(root[None]) ** 2).sum()),
-                "misfit": misfit,
+                "misfit": float(evidence["misfit"][0]),
                 "rival_roots": len(roots) - 1,
                 **inference,
                 **returns_to_scale(params, cov, inputs),
@@ -111,14 +115,28 @@ class ACF(ProductionEstimator):
             rows=sample.panel.aligned(problem.by_row(params, first), data),
         )
 
+    def _warn_of_doubts(self, elasticities: FloatArray, misfit: float) -> None:
+        remedy = "instruments 'extended'" if self.instruments == "standard" else "other estimators"
+        if _distance_from_plausible(elasticities[None])[0] > 0:
+            warn(
+                "The root reported has an elasticity far outside 0 to 1. Last year's labour may "
+                f"be a weak instrument here; try {remedy}."
+            )
+        elif misfit > _LARGE_MISFIT:
+            warn(
+                f"At the root reported, last year's inputs predict productivity's innovation "
+                f"(misfit {misfit:.0f}). Either it is a false root or ACF's assumptions fail; try "
+                f"{remedy}."
+            )
+
     def _notes(self, roots: int) -> tuple[str, ...]:
         notes = []
         if roots > 1:
             rule = (
                 "is nearest to `start`"
                 if self.start
-                else "is plausible, follows the proxy and has the least misfit on last year's "
-                "capital, an unused instrument. The option `start` picks another"
+                else "is plausible, follows the proxy and has the least misfit. "
+                "The option `start` picks another"
             )
             notes.append(f"The moments have {roots} roots. The estimate is the one that {rule}.")
         if self.technology == "translog":
@@ -130,7 +148,11 @@ class _Problem:
     """One sample, set up once for the fit and for every bootstrap draw."""
 
     def __init__(self, options: ACF, sample: Sample) -> None:
-        self._options, self._sample, self._terms = options, sample, options._terms()
+        self._options, self._sample, self._terms = (
+            options,
+            sample,
+            options._terms(len(options.labor) + 1),
+        )
         self.used = used = sample.complete([options.proxy])
         self._roles = [*(f"labor:{name}" for name in options.labor), "capital"]
         self.inputs = len(self._roles)
@@ -140,6 +162,8 @@ class _Problem:
 
         inputs = self._centered(used)
         predetermined = np.column_stack([inputs[before, :-1], inputs[now, -1]])
+        if options.instruments == "extended":
+            predetermined = np.column_stack([predetermined, inputs[before, -1]])
         self._rows = Lagged(
             now=self._technology(inputs[now]),
             before=self._technology(inputs[before]),
@@ -163,20 +187,20 @@ class _Problem:
         if not len(roots):
             raise EstimationError(
                 f"The ACF moment conditions have no root that any start reached (least objective "
-                f"{least:.1e}). Last year's labour may be a weak instrument. Try another degree "
-                "or markov_degree, or the wooldridge estimator."
+                f"{least:.1e}). Last year's labour may be a weak instrument. Try instruments "
+                "'extended', another degree, or the wooldridge estimator."
             )
         elasticities, degree = roots[:, : self.inputs], self._options.markov_degree
         correlation = self._proxy_correlation(rows, roots)
         last_capital = rows.before[:, self.inputs]
-        misfit = np.array([unused_moment(rows, degree, root, last_capital) for root in roots])
+        misfits = np.array([misfit(rows, degree, root, last_capital) for root in roots])
         if self._options.start:
             order = np.argsort(np.linalg.norm(elasticities - self._options.start, axis=1))
         else:
             distance = _distance_from_plausible(elasticities)
             unrelated = correlation < correlation[distance == distance.min()].max() / 2
-            order = np.lexsort((misfit, unrelated, distance))
-        evidence = {"proxy_correlation": correlation[order], "misfit": misfit[order]}
+            order = np.lexsort((misfits, unrelated, distance))
+        evidence = {"proxy_correlation": correlation[order], "misfit": misfits[order]}
         return roots[order], pd.DataFrame(evidence)
 
     def _proxy_correlation(self, rows: Lagged, roots: FloatArray) -> FloatArray:
@@ -250,20 +274,8 @@ class _Problem:
         return np.column_stack([sample[role] for role in self._roles]) - self._center
 
     def _technology(self, inputs: FloatArray) -> FloatArray:
-        return np.column_stack([inputs[:, term].prod(axis=1) for term in self._terms])
-
-
-def _warn_of_doubts(elasticities: FloatArray, misfit: float) -> None:
-    if _distance_from_plausible(elasticities[None])[0] > 0:
-        warn(
-            "The root reported has an elasticity far outside 0 to 1. Last year's labour may be a "
-            "weak instrument here; compare other estimators."
-        )
-    elif misfit > _LARGE_MISFIT:
-        warn(
-            f"At the root reported, last year's capital predicts productivity's innovation "
-            f"(t = {misfit**0.5:.1f}). Either this is a false root or ACF's assumptions fail."
-        )
+        terms = self._options._terms(inputs.shape[1])
+        return np.column_stack([inputs[:, term].prod(axis=1) for term in terms])
 
 
 def _distance_from_plausible(elasticities: FloatArray) -> FloatArray:

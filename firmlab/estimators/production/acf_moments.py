@@ -93,7 +93,16 @@ class Moments:
             raise EstimationError(
                 "The powers of last year's productivity are collinear. Lower markov_degree."
             ) from None
-        return with_instruments[:, -1] - (law * with_instruments[:, :-1]).sum(axis=1)
+        lagged = with_instruments[:, :-1]
+        moments = with_instruments[:, -1] - (law * lagged).sum(axis=1)
+        if moments.shape[1] == coefficients.shape[1]:
+            return moments
+        # With moments to spare their weights matter. These are those of two-stage least squares,
+        # for the instruments net of the law of motion's regressors.
+        explained = lagged.transpose(0, 2, 1) @ np.linalg.solve(series[:, :-1, :-1], lagged)
+        spread, axes = np.linalg.eigh(np.eye(moments.shape[1]) - explained)
+        scaled = axes / np.sqrt(np.maximum(spread, 1e-9))[:, None]
+        return (scaled @ (axes.transpose(0, 2, 1) @ moments[..., None]))[..., 0]
 
 
 def sensitivity(
@@ -111,19 +120,25 @@ def sensitivity(
     instruments, innovation = values[:, :-1], values[:, -1:]
     through_before = instruments * moved[:, -1:] + moved[:, :-1] * innovation
     jacobian = instruments.T @ rows.now[:, 1:] + through_before.T @ rows.before[:, 1:]
-    response = np.linalg.inv(jacobian).T
+    weighted = np.linalg.lstsq(instruments.T @ instruments, jacobian)[0]
+    response = weighted @ np.linalg.inv(jacobian.T @ weighted)
     return instruments * innovation @ response, instruments @ response, through_before @ response
 
 
-def unused_moment(rows: Lagged, degree: int, root: FloatArray, candidate: FloatArray) -> float:
-    """The squared t ratio of a valid but unused instrument in explaining the innovation.
+def misfit(rows: Lagged, degree: int, root: FloatArray, last_capital: FloatArray) -> float:
+    """How well the instruments and last year's capital predict the innovation at a root.
 
-    It ranks roots. It is not a test, since it ignores that the root is estimated.
+    This is Sargan's statistic for each spare moment. It ranks roots, but is no exact test, since
+    it ignores the first stage and the clustering.
     """
-    design, _ = _law_of_motion(rows, degree, root, candidate)
-    fit = regress(design, np.arange(design.width - 1), {})
-    variance = fit.response[-2, -2] * fit.residuals.var()
-    return float(fit.coefficients[-2] ** 2 / variance) if variance > 0 else 0.0
+    design, _ = _law_of_motion(rows, degree, root, last_capital)
+    columns = np.arange(design.width - 1)
+    without, with_them = (
+        regress(design, chosen, {}).residuals.var()
+        for chosen in (columns[: degree + 1 + len(rows.years)], columns)
+    )
+    spare = max(rows.instruments.shape[1] - len(root), 1)
+    return float(design.rows * (without / with_them - 1) / spare)
 
 
 def _law_of_motion(

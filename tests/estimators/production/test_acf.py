@@ -1,8 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
 
-from firmlab import EstimationError, OptionError
+from firmlab import EstimationError, FirmlabWarning, OptionError
 from firmlab.estimators import ACF
 from firmlab.estimators.production import acf
 from firmlab.models import FrictionlessFirm
@@ -77,6 +78,31 @@ def test_the_true_root_is_chosen_and_the_known_false_one_reported(panel):
     assert ACF(seed=5).fit(panel).params.equals(fit.params)
 
 
+def test_extended_instruments_find_the_truth_where_the_standard_root_is_missing():
+    firms = FrictionlessFirm(persistence=0.7).solve().simulate(1000, 10, seed=1)
+    with pytest.warns(FirmlabWarning, match="false root.*try instruments 'extended'"):
+        ACF().fit(firms)
+    for technology in ("cobb-douglas", "translog"):
+        fit = ACF(instruments="extended", technology=technology).fit(firms)
+        assert (abs(fit.params[:2] - [0.44, 0.43]) < 3 * fit.std_errors[:2]).all()
+        assert fit.std_errors.max() < 0.03
+
+
+def test_extended_instruments_minimise_the_objective_computed_row_by_row(panel):
+    fit = ACF(instruments="extended").fit(panel)
+    rows = panel.assign(phi=fit.rows.productivity + panel[["labor", "capital"]] @ fit.params)
+    pairs = rows.merge(rows.assign(year=rows.year + 1), on=["firm", "year"], suffixes=("", "_lag"))
+
+    def objective(params):
+        law = np.vander(pairs.phi_lag - pairs[["labor_lag", "capital_lag"]].to_numpy() @ params, 4)
+        innovation = residual(pairs.phi - pairs[["labor", "capital"]].to_numpy() @ params, law)
+        instruments = np.column_stack([law, pairs[["labor_lag", "capital", "capital_lag"]]])
+        return ((innovation - residual(innovation, instruments)) ** 2).sum()
+
+    best = minimize(objective, [0.44, 0.43], method="Nelder-Mead", options={"xatol": 1e-7})
+    np.testing.assert_allclose(fit.params, best.x, atol=1e-5)
+
+
 def test_a_translog_technology_is_recovered(varied):
     labor, capital = (varied[name] - varied[name].mean() for name in ("labor", "capital"))
     curved = varied.assign(output=varied.output + 0.03 * labor**2 - 0.05 * labor * capital)
@@ -91,8 +117,10 @@ def test_a_translog_technology_is_recovered(varied):
     np.testing.assert_allclose(fit.rows.elasticity_labor, slope, atol=1e-12)
 
 
-def test_the_bootstrap_agrees_with_the_formula(panel):
-    fit, drawn = ACF(degree=2).fit(panel), ACF(degree=2, bootstrap=80).fit(panel)
+@pytest.mark.parametrize("instruments", ["standard", "extended"])
+def test_the_bootstrap_agrees_with_the_formula(panel, instruments):
+    estimator = ACF(degree=2, instruments=instruments)
+    fit, drawn = estimator.fit(panel), estimator.replace(bootstrap=80).fit(panel)
     np.testing.assert_allclose(drawn.std_errors, fit.std_errors, rtol=0.25)
 
 

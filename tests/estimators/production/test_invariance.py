@@ -27,6 +27,7 @@ ESTIMATORS = [
     LevinsohnPetrin(exit_correction=True),
     ACF(degree=2, controls="exporter"),
     ACF(degree=2, technology="translog", markov_degree=1),
+    ACF(degree=2, instruments="extended"),
     Wooldridge(labor="skilled", year_effects=True),
     Wooldridge(labor="skilled", form="stacked"),
 ]

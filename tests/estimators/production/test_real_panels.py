@@ -87,5 +87,7 @@ def test_acf_says_so_when_its_only_root_is_implausible(reference_folder):
     estimator = ACF(firm="id", labor="L", capital="K")
     with pytest.warns(FirmlabWarning, match="far outside 0 to 1"):
         estimator.fit(panel)
+    with pytest.warns(FirmlabWarning, match="assumptions fail"):
+        assert estimator.replace(instruments="extended").fit(panel).params.between(0.1, 0.9).all()
     spanish = value_added(reference_folder / "snmesp.csv", "y", "i")
     assert ACF(labor="n", capital="k").fit(spanish).params.between(0.1, 0.9).all()
