@@ -1,18 +1,21 @@
 """The one long table in which a run keeps everything that its replications produced."""
 
+import io
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 # What a row's `kind` can be. Each finished replication of a scenario has exactly one DONE row.
 ESTIMATE, FAILURE, WARNING = "estimate", "failure", "warning"
 DIAGNOSTIC, SECONDS, DONE = "diagnostic", "seconds", "done"
 SIMULATION = ""  # the `estimator` of rows that the simulation made
 
+_RUN = b"firmlab_run"
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 SCHEMA = pa.schema(
     [("scenario", _LABEL), ("replication", pa.int32())]
@@ -42,26 +45,57 @@ def to_table(rows: Sequence[Row]) -> pa.Table:
     return pa.table([pa.array(cells, kind) for cells, kind in columns], schema=SCHEMA)
 
 
-def task_numbers(table: pa.Table, scenarios: Sequence[str]) -> np.ndarray:
-    """Each row's task as a number from 0, counting scenarios within replications."""
-    place = pc.index_in(table["scenario"].cast(pa.string()), pa.array(scenarios)).to_numpy()
-    return np.asarray(
-        (table["replication"].to_numpy().astype(np.int64) - 1) * len(scenarios) + place
-    )
+class Part:
+    """Some finished tasks, held as Parquet: far less memory than their table would take."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+    @classmethod
+    def of(cls, table: pa.Table, run: str) -> Self:
+        """`run` is the id in the manifest, which ties the part to it."""
+        return cls(parquet_bytes(table.replace_schema_metadata({_RUN: run})))
+
+    @property
+    def run(self) -> str:
+        return str((self._file().schema_arrow.metadata or {}).get(_RUN, b"").decode())
+
+    def rows(self, kind: str, columns: Sequence[str]) -> pa.Table:
+        table = self._file().read([*columns, "kind"], use_threads=False)
+        return table.select(columns).filter(pc.equal(table["kind"], kind))
+
+    def finished(self, scenarios: Sequence[str]) -> np.ndarray:
+        """The tasks that it holds, numbered from 0 by scenario within replication."""
+        return _task_numbers(self.rows(DONE, Task._fields), scenarios)
+
+    def without(self, unwanted: np.ndarray, scenarios: Sequence[str]) -> Self:
+        """The part less the tasks whose numbers are true in `unwanted`."""
+        table = self._file().read(use_threads=False)
+        return self.of(table.filter(~unwanted[_task_numbers(table, scenarios)]), self.run)
+
+    def _file(self) -> pq.ParquetFile:
+        return pq.ParquetFile(pa.BufferReader(self.content), pre_buffer=False)
 
 
-def finished(table: pa.Table, scenarios: Sequence[str]) -> np.ndarray:
-    """The numbers of the tasks that a table holds."""
-    return task_numbers(table.filter(pc.equal(table["kind"], DONE)), scenarios)
-
-
-def without_repeats(tables: Sequence[pa.Table], scenarios: Sequence[str]) -> list[pa.Table]:
+def without_repeats(parts: Sequence[Part], scenarios: Sequence[str]) -> list[Part]:
     """Each task once, even if a part came back from a backup after it was recomputed."""
-    numbers = [finished(table, scenarios) for table in tables]
+    numbers = [part.finished(scenarios) for part in parts]
     seen = np.zeros(1 + max((int(each.max(initial=0)) for each in numbers), default=0), dtype=bool)
     kept = []
-    for table, held in zip(tables, numbers, strict=True):
-        repeats = seen[held].any()
-        kept.append(table.filter(~seen[task_numbers(table, scenarios)]) if repeats else table)
+    for part, held in zip(parts, numbers, strict=True):
+        kept.append(part.without(seen, scenarios) if seen[held].any() else part)
         seen[held] = True
     return kept
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    sink = io.BytesIO()
+    labels = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+    pq.write_table(table, sink, row_group_size=2**14, use_dictionary=labels)
+    return sink.getvalue()
+
+
+def _task_numbers(table: pa.Table, scenarios: Sequence[str]) -> np.ndarray:
+    place = pc.index_in(table["scenario"].cast(pa.string()), pa.array(scenarios)).to_numpy()
+    replication = table["replication"].to_numpy().astype(np.int64)
+    return np.asarray((replication - 1) * len(scenarios) + place)

@@ -10,13 +10,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from firmlab.data.writer import to_csv
 from firmlab.errors import DataError, OptionError, suggest, warn
 from firmlab.montecarlo import measures, records
 from firmlab.montecarlo.scenario import Scenario
-from firmlab.montecarlo.store import RunFolder, parquet_bytes, write_atomically
+from firmlab.montecarlo.store import RunFolder, write_atomically
 
 _CELL = ["scenario", "estimator", "parameter"]
 _NUMBERS = ["estimate", "std_error", "lower", "upper"]
@@ -29,7 +28,7 @@ class Results:
     def __init__(
         self,
         manifest: Mapping[str, Any],
-        parts: Sequence[pa.Table],
+        parts: Sequence[records.Part],
         folder: Path | None = None,
         scenarios: Mapping[str, Scenario] | None = None,
         reused: int = 0,
@@ -48,7 +47,7 @@ class Results:
         self.truth: dict[str, dict[str, float]] = {
             name: solved["truth"] for name, solved in manifest["solutions"].items()
         }
-        self._records = pa.concat_tables([records.to_table([]), *parts])
+        self._parts = parts
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> Self:
@@ -209,7 +208,7 @@ class Results:
         for name, table in tables.items():
             write_atomically(folder / f"{name}.csv", to_csv(table))
         estimates = pa.Table.from_pandas(self.estimates, preserve_index=False, nthreads=1)
-        write_atomically(folder / "estimates.parquet", parquet_bytes(estimates))
+        write_atomically(folder / "estimates.parquet", records.parquet_bytes(estimates))
 
     def __repr__(self) -> str:
         shown = [*_CELL, "truth", "bias", "bias_mcse", "rmse", "coverage", "n_ok", "n_failed"]
@@ -218,16 +217,18 @@ class Results:
     @cached_property
     def _cells(self) -> Mapping[Any, np.ndarray]:
         """Where in `estimates` each (scenario, estimator, parameter) is."""
-        return dict(self.estimates.groupby(_CELL, sort=False).indices)
+        cells = dict(self.estimates.groupby(_CELL, sort=False).indices)
+        pa.default_memory_pool().release_unused()
+        return cells
 
     def _rows(self, kind: str, columns: list[str]) -> pd.DataFrame:
         """Records of one kind, in an order that does not depend on which worker was first."""
-        wanted = pc.and_(
-            pc.equal(self._records["kind"], kind),
-            pc.less_equal(self._records["replication"], self.reps),
-        )
-        keys = ["scenario", "replication", "estimator"]
-        table = self._records.select(keys + columns).filter(wanted).to_pandas(use_threads=False)
+        names = ["scenario", "replication", "estimator", *columns]
+        pieces = [records.to_table([]).select(names)]
+        pieces += [part.rows(kind, names) for part in self._parts]
+        table = pa.concat_tables(pieces).to_pandas(use_threads=False, split_blocks=True)
+        del pieces
+        pa.default_memory_pool().release_unused()
         table["scenario"] = table["scenario"].cat.set_categories(list(self.scenarios))
         labels = [records.SIMULATION, *self.labels]
         table["estimator"] = table["estimator"].cat.set_categories(labels)
@@ -236,7 +237,8 @@ class Results:
         order = np.lexsort(
             (table["estimator"].cat.codes, table["replication"], table["scenario"].cat.codes)
         )
-        return table.take(order).reset_index(drop=True)
+        order = order[table["replication"].to_numpy()[order] <= self.reps]
+        return pd.DataFrame({name: table.pop(name).array[order] for name in names}, copy=False)
 
 
 def tally(table: pd.DataFrame, text: str) -> pd.DataFrame:

@@ -16,13 +16,12 @@ import pyarrow as pa
 
 from firmlab.errors import FirmlabError, OptionError, suggest, warn
 from firmlab.montecarlo import manifest as manifests
-from firmlab.montecarlo import records
 from firmlab.montecarlo.components import as_json
 from firmlab.montecarlo.fingerprint import Fingerprint
 from firmlab.montecarlo.pools import LocalPool, Pool
 from firmlab.montecarlo.progress import Progress
 from firmlab.montecarlo.provenance import Provenance
-from firmlab.montecarlo.records import Task
+from firmlab.montecarlo.records import Part, Task
 from firmlab.montecarlo.replication import Job
 from firmlab.montecarlo.results import Results
 from firmlab.montecarlo.store import RunFolder
@@ -50,7 +49,7 @@ def run(
     provenance = Provenance.of(study.scenarios.values())
     manifest = manifests.new(study, provenance, folder)
     with contextlib.ExitStack() as stack:
-        parts: list[pa.Table] = []
+        parts: list[Part] = []
         if folder is not None:
             stack.enter_context(folder.locked())
             parts = [] if fresh else _resume(folder, manifest, allow_changed_code)
@@ -76,10 +75,13 @@ def run(
                     folder.remove_parts()  # before the manifest, so no part outlives its own
                 folder.write_manifest(manifest)
             bar.stage("Replications", missing.size - left, missing.size)
-            _replicate(pool, _tasks(study, missing), left, _Saver(folder, manifest, parts), bar)
+            _replicate(
+                pool, _tasks(study, missing), left, _Saver(folder, manifest["id"], parts), bar
+            )
         elif folder is not None and manifest != folder.read_manifest():
             folder.remove_derived()
             folder.write_manifest(manifest)
+        pa.default_memory_pool().release_unused()
         path = None if folder is None else folder.path
         results = Results(manifest, parts, path, study.scenarios, reused=missing.size - left)
         if folder is not None:
@@ -128,7 +130,7 @@ def solve(study: "Study", bar: Progress) -> dict[str, dict[str, Any]]:
     return {name: solved[name] for name in study.scenarios}
 
 
-def _resume(folder: RunFolder, manifest: dict[str, Any], allow_changed: bool) -> list[pa.Table]:
+def _resume(folder: RunFolder, manifest: dict[str, Any], allow_changed: bool) -> list[Part]:
     saved = folder.read_manifest()
     if saved is None:
         return []
@@ -141,11 +143,11 @@ def _resume(folder: RunFolder, manifest: dict[str, Any], allow_changed: bool) ->
     return parts
 
 
-def _missing(study: "Study", parts: Sequence[pa.Table]) -> np.ndarray:
+def _missing(study: "Study", parts: Sequence[Part]) -> np.ndarray:
     """Which (replication, scenario) pairs are still to do."""
     missing = np.ones((study.reps, len(study.scenarios)), dtype=bool)
     for part in parts:
-        done = records.finished(part, list(study.scenarios))
+        done = part.finished(list(study.scenarios))
         missing.flat[done[done < missing.size]] = False
     return missing
 
@@ -186,10 +188,8 @@ def _payload(study: "Study", manifest: dict[str, Any], provenance: Provenance) -
 class _Saver:
     """Gathers batches into parts: one a second at first, and fewer as a run grows long."""
 
-    def __init__(
-        self, folder: RunFolder | None, manifest: dict[str, Any], parts: list[pa.Table]
-    ) -> None:
-        self._folder, self._manifest, self._parts = folder, manifest, parts
+    def __init__(self, folder: RunFolder | None, run_id: str, parts: list[Part]) -> None:
+        self._folder, self._run_id, self._parts = folder, run_id, parts
         self.waiting: list[pa.Table] = []
         self._started, self._saved = time.monotonic(), -math.inf
 
@@ -202,9 +202,9 @@ class _Saver:
         # Emptied first: a Ctrl-C in the middle of a save must not lead to a second copy.
         waiting, self.waiting = self.waiting, []
         if waiting:
-            part = pa.concat_tables(waiting).unify_dictionaries().combine_chunks()
+            part = Part.of(pa.concat_tables(waiting).unify_dictionaries(), self._run_id)
             if self._folder is not None:
-                self._folder.write_part(part, self._manifest)
+                self._folder.write_part(part)
             self._parts.append(part)
             self._saved = time.monotonic()
 

@@ -61,7 +61,7 @@ class Scenario:
 
     def true_values(self) -> dict[str, float]:
         """What the model and its solution know."""
-        truth = {}
+        truth: dict[str, Any] = {}
         for holder in (self.model, self.solution):
             stated = getattr(holder, "truth", {})
             truth |= dict(stated() if callable(stated) else stated)

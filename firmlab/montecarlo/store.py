@@ -10,17 +10,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from firmlab.errors import DataError, FirmlabError
-from firmlab.montecarlo import records
+from firmlab.montecarlo.records import Part, without_repeats
 
 FORMAT = 1
 _LOCK, _UNFINISHED = ".lock", ".unfinished"
 _PART = re.compile(r"(\d+)-([0-9a-f]{16})\.parquet")
-_DERIVED = ("summary.csv", "paired.csv", "failures.csv", "estimates.parquet", "report.html")
-_DERIVED += ("summary.tex", "summary.md")
+_DERIVED = ("estimates.parquet", "summary.csv", "paired.csv", "failures.csv")
+_REPORTS = ("report.html", "summary.tex", "summary.md")
 
 
 class RunFolder:
@@ -61,9 +58,9 @@ class RunFolder:
         signed = {**manifest, "checksum": _manifest_checksum(manifest)}
         write_atomically(self.path / "manifest.json", json.dumps(signed, indent=2) + "\n")
 
-    def read_parts(self, manifest: Mapping[str, Any]) -> tuple[list[pa.Table], list[Path]]:
+    def read_parts(self, manifest: Mapping[str, Any]) -> tuple[list[Part], list[Path]]:
         """The sound parts, and the paths of those that are corrupt or come from another run."""
-        tables, damaged = [], []
+        parts, damaged = [], []
         for path in self._parts():
             try:
                 content = path.read_bytes()
@@ -71,21 +68,17 @@ class RunFolder:
                 continue
             except OSError as problem:
                 raise DataError(f"Cannot read {path}: {problem.strerror}.") from None
-            table = None
-            if path.stem.endswith(_checksum(content)):
-                table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
-            if table is not None and (table.schema.metadata or {}) == _stamp(manifest):
-                tables.append(table.select(records.SCHEMA.names).cast(records.SCHEMA))
+            if path.stem.endswith(_checksum(content)) and Part(content).run == manifest["id"]:
+                parts.append(Part(content))
             else:
                 damaged.append(path)
-        return records.without_repeats(tables, list(manifest["study"]["scenarios"])), damaged
+        return without_repeats(parts, list(manifest["study"]["scenarios"])), damaged
 
-    def write_part(self, table: pa.Table, manifest: Mapping[str, Any]) -> None:
+    def write_part(self, part: Part) -> None:
         if not self._next_part:
             self._next_part = 1 + max((int(p.stem.split("-")[0]) for p in self._parts()), default=0)
-        content = parquet_bytes(table.replace_schema_metadata(_stamp(manifest)))
-        name = f"{self._next_part:06d}-{_checksum(content)}.parquet"
-        write_atomically(self.path / "parts" / name, content)
+        name = f"{self._next_part:06d}-{_checksum(part.content)}.parquet"
+        write_atomically(self.path / "parts" / name, part.content)
         self._next_part += 1
 
     def set_aside(self, part: Path) -> None:
@@ -95,7 +88,7 @@ class RunFolder:
     def remove_derived(self) -> None:
         """Remove tables and figures that are about to be out of date."""
         with _writing(self.path):
-            for path in [*(self.path / name for name in _DERIVED), *self._figures()]:
+            for path in [*(self.path / name for name in _DERIVED + _REPORTS), *self._figures()]:
                 path.unlink(missing_ok=True)
 
     def remove_parts(self) -> None:
@@ -164,12 +157,6 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             unfinished.unlink(missing_ok=True)
 
 
-def parquet_bytes(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink)
-    return bytes(sink.getvalue())
-
-
 @contextlib.contextmanager
 def _writing(path: Path) -> Iterator[None]:
     try:
@@ -190,10 +177,6 @@ def _lock(handle: IO[bytes]) -> None:
         import fcntl
 
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _stamp(manifest: Mapping[str, Any]) -> dict[bytes, bytes]:
-    return {b"firmlab_run": manifest["id"].encode()}
 
 
 def _checksum(content: bytes) -> str:

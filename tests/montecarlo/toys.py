@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from firmlab import __version__
 from firmlab.montecarlo import Results, Study, records
@@ -124,7 +123,7 @@ def made_up(draws, truth, std_error=0.01, **settings):
         "code_changes": [],
         "solutions": {name: {"truth": truth, "diagnostics": {}, "warnings": []} for name in draws},
     }
-    return Results(manifest, [pa.table(records.to_table(rows))])
+    return Results(manifest, [records.Part.of(records.to_table(rows), "")])
 
 
 def around(centre, spread=0.01, reps=100, seed=0):
