@@ -62,6 +62,20 @@ def look_up(table: Table, profitability: FloatArray, capital: FloatArray) -> Flo
     return found
 
 
+class Cohort(NamedTuple):
+    """A block of firms in one year."""
+
+    profitability: FloatArray  # in logs
+    log_capital: FloatArray
+    growth: FloatArray  # of capital, in logs
+    effort: FloatArray  # a S'/K
+    value_ratio: FloatArray
+    chance: FloatArray
+    shock: FloatArray  # the jump plus the normal shock, in sds of the latter
+    capital: FloatArray  # in levels, as is the R&D stock; kept only once the record is near
+    stock: FloatArray
+
+
 @kernel
 def run(
     firm: Primitives,
@@ -73,59 +87,92 @@ def run(
     history: History,
 ) -> None:
     """Fill `history` with the last years of `draws`. Log profitability stays within `limits`."""
-    normal, uniform = draws
-    years, firms = normal.shape
+    years, firms = draws.normal.shape
     burn_in = years - history.capital.shape[1]
-    cells, added, size = policies.cells, mixture.cells, firm.jump / firm.volatility
-    out_profitability, out_capital, out_investment, out_rd = history[:4]
-    out_stock, out_value_added, out_value, out_innovated = history[4:]
     for first in range(0, firms, _BLOCK):
-        block = min(_BLOCK, firms - first)
-        profitability, log_capital = np.full(block, start[0]), np.full(block, start[1])
-        capital, stock = np.full(block, math.exp(start[1])), np.zeros(block)
+        last = min(first + _BLOCK, firms)
+        rows = np.zeros((9, last - first))
+        now = Cohort(
+            rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8]
+        )
+        profitability, log_capital, growth, shock = (
+            now.profitability,
+            now.log_capital,
+            now.growth,
+            now.shock,
+        )
+        profitability[:], log_capital[:], now.capital[:] = start[0], start[1], math.exp(start[1])
         for year in range(years):
-            period = year - burn_in
-            for slot in range(block):
-                index = first + slot
-                row = locate(policies.profitability, profitability[slot])
-                column = locate(policies.capital, log_capital[slot])
-                log_capital_next = log_capital[slot] + _read(cells, row, column, GROWTH)
-                effort, shock, innovated = 0.0, normal[year, index], False  # effort is a S'/K
-                if size > 0:
-                    effort = max(_read(cells, row, column, LOG_PAYOFF), 0.0)
-                    chance = 1 - math.exp(-effort)
-                    if size > MAX_SMOOTH_JUMP:
-                        innovated = uniform[year, index] < chance
-                        shock += size * innovated
-                    else:
-                        by_chance = locate(mixture.profitability, chance)
-                        shock += _read(added, by_chance, locate(mixture.capital, shock), 0)
-                        if period >= 0:  # Bayes' rule, given the sum of jump and shock
-                            weight = chance * math.exp(size * (shock - size / 2))
-                            innovated = uniform[year, index] * (weight + 1 - chance) < weight
-                if period >= -1:
-                    level = capital[slot] if period >= 0 else math.exp(log_capital[slot])
-                    inherited = (1 - firm.obsolescence) * stock[slot]
-                    stock[slot] = level * effort / firm.efficiency
-                    capital[slot] = math.exp(log_capital_next)
-                    if period >= 0:
-                        out_profitability[index, period] = profitability[slot]
-                        out_capital[index, period] = level
-                        out_investment[index, period] = (
-                            capital[slot] - (1 - firm.depreciation) * level
-                        )
-                        out_rd[index, period] = stock[slot] - inherited
-                        out_stock[index, period] = stock[slot]
-                        out_value_added[index, period] = math.exp(
-                            profitability[slot] + firm.curvature * log_capital[slot]
-                        )
-                        out_value[index, period] = (
-                            level * _read(cells, row, column, VALUE_RATIO)
-                            + firm.rd_price * inherited
-                        )
-                        out_innovated[index, period] = innovated
-                moved = firm.drift + firm.persistence * profitability[slot]
-                profitability[slot] = min(
-                    max(moved + firm.volatility * shock, limits[0]), limits[1]
-                )
-                log_capital[slot] = log_capital_next
+            uniform = draws.uniform[year, first:last]
+            _decide(firm, policies, now, year >= burn_in)
+            _draw_shocks(firm, mixture, now, draws.normal[year, first:last], uniform)
+            if year >= burn_in:
+                _record(firm, now, uniform, history, first, year - burn_in)
+            elif year == burn_in - 1:
+                for slot in range(last - first):
+                    now.stock[slot] = (
+                        math.exp(log_capital[slot]) * now.effort[slot] / firm.efficiency
+                    )
+                    now.capital[slot] = math.exp(log_capital[slot] + growth[slot])
+            for slot in range(last - first):
+                expected = firm.drift + firm.persistence * profitability[slot]
+                moved = expected + firm.volatility * shock[slot]
+                profitability[slot] = min(max(moved, limits[0]), limits[1])
+                log_capital[slot] += growth[slot]
+
+
+@inlined
+def _decide(firm: Primitives, policies: Table, now: Cohort, valued: bool) -> None:
+    cells, growth, effort, value_ratio = policies.cells, now.growth, now.effort, now.value_ratio
+    profitability, log_capital = now.profitability, now.log_capital
+    for slot in range(len(growth)):
+        row = locate(policies.profitability, profitability[slot])
+        column = locate(policies.capital, log_capital[slot])
+        growth[slot] = _read(cells, row, column, GROWTH)
+        if firm.jump:
+            effort[slot] = max(_read(cells, row, column, LOG_PAYOFF), 0.0)
+        if valued:
+            value_ratio[slot] = _read(cells, row, column, VALUE_RATIO)
+
+
+@inlined
+def _draw_shocks(
+    firm: Primitives, mixture: Table, now: Cohort, normal: FloatArray, uniform: FloatArray
+) -> None:
+    size, added = firm.jump / firm.volatility, mixture.cells
+    effort, chance, shock = now.effort, now.chance, now.shock
+    for slot in range(len(shock)):
+        shock[slot] = normal[slot]
+        if size:
+            chance[slot] = 1 - math.exp(-effort[slot])
+    for slot in range(len(shock) if size else 0):
+        if size > MAX_SMOOTH_JUMP:
+            shock[slot] += size * (uniform[slot] < chance[slot])
+        else:
+            row = locate(mixture.profitability, chance[slot])
+            shock[slot] += _read(added, row, locate(mixture.capital, normal[slot]), 0)
+
+
+@inlined
+def _record(
+    firm: Primitives, now: Cohort, uniform: FloatArray, history: History, first: int, period: int
+) -> None:
+    size = firm.jump / firm.volatility
+    for slot in range(len(uniform)):
+        cell = np.uint64(first + slot), np.uint64(period)
+        profitability, log_capital = now.profitability[slot], now.log_capital[slot]
+        capital, inherited = now.capital[slot], (1 - firm.obsolescence) * now.stock[slot]
+        capital_next = math.exp(log_capital + now.growth[slot])
+        stock, chance = capital * now.effort[slot] / firm.efficiency, now.chance[slot]
+        if 0 < size <= MAX_SMOOTH_JUMP:  # Bayes' rule, given the sum of jump and shock
+            weight = chance * math.exp(size * (now.shock[slot] - size / 2))
+            chance = weight / (weight + 1 - chance)
+        history.log_profitability[cell] = profitability
+        history.capital[cell] = capital
+        history.investment[cell] = capital_next - (1 - firm.depreciation) * capital
+        history.rd[cell] = stock - inherited
+        history.rd_stock[cell] = stock
+        history.value_added[cell] = math.exp(profitability + firm.curvature * log_capital)
+        history.value[cell] = capital * now.value_ratio[slot] + firm.rd_price * inherited
+        history.innovated[cell] = uniform[slot] < chance
+        now.capital[slot], now.stock[slot] = capital_next, stock

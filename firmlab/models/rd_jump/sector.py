@@ -58,7 +58,7 @@ class Sector:
         reference = paths.blank_history(_REFERENCE_FIRMS, _REFERENCE_YEARS)
         self._run(draw(0, _REFERENCE_STREAM, years, _REFERENCE_FIRMS, mirrored=True), reference)
         given = model.fixed_cost if does_rd else model.fixed_cost_non_rd
-        usual = model.fixed_cost_share * _smooth_median(reference.value_added)
+        usual = model.fixed_cost_share * _smooth_median(reference.value_added[:, ::3])
         self.fixed_cost = usual if given is None else given
         self.fixed_cost_burden = self.fixed_cost * (1 - firm.tax_rate) / (1 - firm.discount)
         self.drift = _drift(np.log(reference.capital))

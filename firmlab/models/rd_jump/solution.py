@@ -96,12 +96,18 @@ class RDJumpSolution:
             "profit": profit,
             "value": history.value,
             "value_added": history.value_added,
-            "does_rd": np.repeat(np.arange(firms) < rd_firms, periods).reshape(firms, periods),
             "true_innovated": history.innovated,
             "true_log_profitability": history.log_profitability,
             "true_rd_stock": history.rd_stock,
         }
-        return panel_frame(columns, diagnostics)
+        in_rd_sector = np.zeros((firms, periods), dtype=bool)
+        in_rd_sector[:rd_firms] = True
+        keys = panel_frame({"does_rd": in_rd_sector}, diagnostics)
+        # These arrays are new, and copying them would take as long as simulating them.
+        levels = pd.DataFrame({name: cells.ravel() for name, cells in columns.items()}, copy=False)
+        panel = pd.concat([keys, levels], axis=1)
+        panel.attrs = keys.attrs
+        return panel
 
     def statistics(
         self,

@@ -1,0 +1,1 @@
+"""Simulated method of moments, for any model."""

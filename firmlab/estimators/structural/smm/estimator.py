@@ -1,0 +1,196 @@
+"""The `smm` estimator: its options, and the steps of a fit."""
+
+import sys
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from firmlab.errors import ConvergenceError, EstimationError, OptionError, warn
+from firmlab.estimators.structural.smm import parameters
+from firmlab.estimators.structural.smm.definitions import ALL, RD, Moment, parse_moments
+from firmlab.estimators.structural.smm.moments import Measurement
+from firmlab.estimators.structural.smm.report import report
+from firmlab.estimators.structural.smm.result import MomentEstimate
+from firmlab.estimators.structural.smm.sample import Sample, Shape, columns_of, groups_of
+from firmlab.estimators.structural.smm.search import ROUGH_STEP, SMOOTH_STEP, Search
+from firmlab.estimators.structural.smm.simulator import FAILURES, Simulator
+from firmlab.estimators.structural.smm.targets import Targets, is_target_table
+from firmlab.estimators.structural.smm.weights import best_available, opening_root, weight_root
+from firmlab.models.rd_jump.model import ESTIMATED, RDJumpFirm
+from firmlab.numerics.arrays import FloatArray
+from firmlab.numerics.seeds import generator
+from firmlab.options import Options, option
+
+MAX_SIMULATED_ROWS = 30_000_000
+_COLUMNS = ("firm", "year", "capital", "investment", "rd", "profit", "value", "does_rd")
+
+
+class SimulatedMoments(Options):
+    """Simulated method of moments: fit a model's parameters to a panel or to target moments.
+
+    Every evaluation solves the model, simulates it on the same random draws, and measures the
+    moments exactly as they are measured in the data.
+    """
+
+    model: Any = option("rd-jump", "A built-in model's name; in Python, also any model object.")
+    fixed: dict[str, Any] = option({}, "Model fields to set, such as discount=0.95,burn_in=100.")
+    free: tuple[str, ...] = option((), "Fields to estimate; for rd-jump, the paper's seven.")
+    start: dict[str, float] = option({}, "Starting values, such as jump=0.1; else the model's.")
+    lower: dict[str, float] = option({}, "Lower bounds, within the model's own.")
+    upper: dict[str, float] = option({}, "Upper bounds, within the model's own.")
+    moments: tuple[str, ...] = option(
+        (),
+        "both-sectors (the paper's 13), rd-sector (its 9 for R&D firms only), single names, or "
+        "others such as mean(rd/capital). If not given: all of a table's, or both-sectors.",
+    )
+    winsorize: float = option(
+        0.0, "Share of each variable cut at each tail.", at_least=0, below=0.25
+    )
+    effects: Literal["none", "firm", "year", "both"] = option(
+        "none", "Fixed effects removed from each variable."
+    )
+    weights: Literal["optimal", "diagonal", "identity", "relative"] | None = option(
+        None, "optimal, diagonal, identity or relative; else the best that the data allow."
+    )
+    simulations: int = option(8, "Simulated firms for each firm of a panel (S).", at_least=1)
+    firms: int = option(10_000, "Firms simulated to match a table of targets.", at_least=2)
+    periods: int = option(20, "Years simulated to match a table of targets.", at_least=1)
+    starts: int = option(
+        1, "Searches; all but the first start at random.", at_least=1, at_most=1000
+    )
+    max_evaluations: int = option(1000, "Most model solutions in one search.", at_least=1)
+    step: float | None = option(
+        None, "Relative step of numerical derivatives; automatic if not given.", above=0, below=0.5
+    )
+    progress: bool | None = option(None, "Show each iteration; by default, only on a terminal.")
+    seed: int = option(0, "Seed of the simulated draws and the random starts.", at_least=0)
+
+    firm: str = option("firm", "Column of firm identifiers.")
+    year: str = option("year", "Column of years.")
+    capital: str = option("capital", "Column of assets, which scale the paper's moments.")
+    investment: str = option("investment", "Column of investment.")
+    rd: str = option("rd", "Column of R&D spending.")
+    profit: str = option("profit", "Column of operating profit, net of R&D.")
+    value: str = option("value", "Column of the market value of assets.")
+    does_rd: str = option("does_rd", "Column that is 1 in the R&D sector; if absent, rd decides.")
+
+    def _validate(self) -> None:
+        parse_moments(self.moments)
+        model = parameters.build_model(self.model, self.fixed)
+        if self.free or isinstance(model, RDJumpFirm):
+            self._space(model)
+
+    def measure(self, data: pd.DataFrame) -> pd.DataFrame:
+        """A panel's moments with their covariance, as a table that `fit` takes in its place."""
+        return self._from_panel(data, parse_moments(self.moments or ("both-sectors",)))[
+            0
+        ].to_frame()
+
+    def fit(self, data: pd.DataFrame) -> MomentEstimate:
+        """`data` is a panel, or a table with columns `moment` and `value`."""
+        model = parameters.build_model(self.model, self.fixed)
+        space, moments, sample = self._space(model), parse_moments(self.moments), None
+        if is_target_table(data, self.firm):
+            targets = Targets.read(data, moments)
+        elif moments or isinstance(model, RDJumpFirm):
+            targets, sample = self._from_panel(data, moments or parse_moments(["both-sectors"]))
+        else:
+            raise OptionError("Say which moments to match, such as mean(capital),sd(output).")
+        if len(targets.moments) < len(space.names):
+            raise EstimationError(
+                f"{len(targets.moments)} moments cannot identify {len(space.names)} parameters "
+                f"({', '.join(space.names)}). Add moments, or list fewer parameters in free."
+            )
+        weights = self.weights or best_available(targets)
+        root = weight_root(weights, targets)
+        simulator = self._simulator(model, targets.moments, sample, space)
+        search = Search(simulator, space, targets.values, self.step or SMOOTH_STEP, self._say)
+        try:
+            search.moments(space.start)
+        except FAILURES as problem:
+            raise EstimationError(f"The model fails at the starting values. {problem}") from problem
+        if self.step is None and search.is_rough(space.start):
+            search.step = ROUGH_STEP
+        search.require_identified(space.start)
+        point, ends = self._search(search, root, opening_root(targets))
+        if self.step is None and search.step == SMOOTH_STEP and search.is_rough(point):
+            search.step = ROUGH_STEP  # the model was smooth at the start, but is not here
+            point, ends = self._search(search, root, opening_root(targets))
+        simulations = None if sample is None else self.simulations
+        return report(search, point, targets, weights, root, ends, sample, simulations)
+
+    def _space(self, model: Any) -> parameters.Space:
+        free = self.free
+        if not free and isinstance(model, RDJumpFirm):
+            free = tuple(name for name in ESTIMATED if name not in self.fixed)
+        if not free:
+            raise OptionError("Say which of the model's fields to estimate, in free.")
+        for name in self.fixed.keys() & set(free):
+            raise OptionError(f"{name} is both fixed and free. To start it at a value, use start.")
+        return parameters.Space.of(model, free, self.start, self.lower, self.upper)
+
+    def _from_panel(
+        self, data: pd.DataFrame, moments: tuple[Moment, ...]
+    ) -> tuple[Targets, Sample]:
+        for name in columns_of(moments):
+            if name.casefold().startswith("true_"):
+                raise OptionError(f"moments: real data have no '{name}', so no estimator reads it.")
+        sample = Sample.read(data, moments, {name: getattr(self, name) for name in _COLUMNS})
+        measurement = Measurement(sample, moments, self.winsorize, self.effects)
+        values, cov = measurement.values(), measurement.cov()
+        return Targets(moments, values, np.sqrt(np.diag(cov)), cov), sample
+
+    def _simulator(
+        self,
+        model: Any,
+        moments: tuple[Moment, ...],
+        sample: Sample | None,
+        space: parameters.Space,
+    ) -> Simulator:
+        shape = None if sample is None else Shape.of(sample)
+        firms = self.firms if shape is None else self.simulations * shape.firms
+        periods = self.periods if shape is None else shape.periods
+        if firms * periods > MAX_SIMULATED_ROWS:
+            remedy = "firms or periods" if shape is None else "simulations"
+            raise OptionError(
+                f"Each evaluation would simulate {firms:,} firms for {periods:,} years, past the "
+                f"limit of {MAX_SIMULATED_ROWS:,} rows. Lower {remedy}."
+            )
+        groups = groups_of(moments)
+        if isinstance(model, RDJumpFirm) and groups == {RD}:
+            model = model.replace(rd_share=1.0)
+        elif isinstance(model, RDJumpFirm) and shape is not None and groups != {ALL}:
+            if "rd_share" in (*self.fixed, *space.names):
+                raise OptionError(
+                    "rd_share is taken from the panel, so it cannot be fixed or free."
+                )
+            model = model.replace(rd_share=len(shape.present[RD]) / shape.firms)
+        return Simulator(
+            model, moments, self.winsorize, self.effects, firms, periods, self.seed, shape
+        )
+
+    def _search(
+        self, search: Search, root: FloatArray, opening: FloatArray
+    ) -> tuple[FloatArray, pd.DataFrame]:
+        """The best minimum, and where every search ended."""
+        space, ends, failures = search.space, [], []
+        for number, start in enumerate(space.starts(self.starts, generator(self.seed)), start=1):
+            self._say(f"start {number} of {self.starts}")
+            try:
+                point = search.minimize(start, root, opening, self.max_evaluations)
+                ends.append([search.distance(point, root), *point])
+            except ConvergenceError as problem:
+                failures.append(problem)
+                ends.append([np.nan] * (1 + len(start)))
+        if len(failures) == self.starts:
+            raise failures[0]
+        if failures:
+            warn(f"{len(failures)} of {self.starts} searches failed. The first: {failures[0]}")
+        index = pd.Index(np.arange(1, self.starts + 1), name="start")
+        table = pd.DataFrame(ends, index, ["distance", *space.names])
+        return table.iloc[int(np.nanargmin(table.iloc[:, 0])), 1:].to_numpy(), table
+
+    def _say(self, line: str) -> None:
+        if self.progress or (self.progress is None and sys.stderr.isatty()):
+            print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,138 @@
+"""Turning a minimum into an estimate, with every reason to doubt it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmlab.catalog import name_of
+from firmlab.errors import warn
+from firmlab.estimators.structural.smm.parameters import Space, changed
+from firmlab.estimators.structural.smm.result import Linearization, MomentEstimate
+from firmlab.estimators.structural.smm.sample import Sample
+from firmlab.estimators.structural.smm.search import Search
+from firmlab.estimators.structural.smm.targets import Targets
+from firmlab.numerics.arrays import FloatArray
+
+
+def report(
+    search: Search,
+    point: FloatArray,
+    targets: Targets,
+    weights: str,
+    root: FloatArray,
+    ends: pd.DataFrame,
+    sample: Sample | None,
+    simulations: int | None,
+) -> MomentEstimate:
+    """`sample` and `simulations` are None when the targets came as a table."""
+    simulator, space = search.simulator, search.space
+    jacobian = search.jacobian(point, central=True)
+    # Measured afresh, so that the model's own warnings at the estimate reach the user.
+    measurement = simulator.measure(space.label(point))
+    fitted, notes = measurement.values(), []
+    if simulations is not None and targets.cov is not None:
+        target_cov, simulation_cov = targets.cov, targets.cov / simulations
+    else:
+        simulation_cov = measurement.cov()
+        target_cov, notes = _table_cov(targets, simulation_cov)
+    local = Linearization(jacobian, root, targets.values - fitted, target_cov + simulation_cov)
+
+    names, moments = list(space.names), pd.Index(targets.names, name="moment")
+    table = pd.DataFrame({"target": targets.values, "model": fitted}, moments)
+    diagnostics: dict[str, Any] = {
+        "weights": weights,
+        "distance": search.distance(point, root),
+        "evaluations": simulator.evaluations,
+        "step": search.step,
+        "simulated_firms": simulator.firms,
+        "simulated_periods": simulator.periods,
+    }
+    if sample is not None:
+        diagnostics |= {"firms": sample.panel.n_firms, "dropped": dict(sample.panel.dropped)}
+    if targets.std_errors is not None:
+        table["std_error"] = targets.std_errors
+
+    at_bound = _at_bounds(space, point)
+    problem = search.unidentified(point, jacobian)
+    cov, sensitivity = np.full((len(names),) * 2, np.nan), np.full(jacobian.T.shape, np.nan)
+    if problem:
+        warn(f"At the estimate, {problem}. No standard errors are given.")
+    else:
+        cov, sensitivity = local.propagate(local.gap_cov), local.sensitivity
+        noise = np.sqrt(np.maximum(np.diag(local.propagate(simulation_cov)), 0))
+        diagnostics["simulation_error"] = space.label(noise)
+        if targets.std_errors is not None:
+            table["t"] = local.t_statistics
+            if test := local.j_test():
+                diagnostics["j_test"] = test
+                if test["p_value"] < 0.01:
+                    notes.append("The J test rejects the model; standard errors assume it is true.")
+        errors = np.sqrt(np.diag(cov))
+        weak = (errors > 2 * np.maximum(np.abs(point), space.scale)) & ~at_bound
+        if weak.any():
+            warn(
+                f"{', '.join(np.array(names)[weak])}: weakly identified, with a standard error "
+                "over twice the value. Add a moment that responds to it, or fix it."
+            )
+        if not at_bound.any() and (np.abs(sensitivity @ local.gaps) > errors).any():
+            warn(
+                "The search stalled over a standard error short of where the slopes point. "
+                "The model may be rough or unsolvable nearby: try more starts, or another step."
+            )
+        cov[at_bound, :] = cov[:, at_bound] = np.nan
+    if len(targets.names) == len(names) and not at_bound.any() and not problem:
+        _check_exact_fit(local, simulation_cov, targets.names)
+
+    tables = {"Moments": table} | ({"Where each search ended": ends} if len(ends) > 1 else {})
+    model = changed(simulator.model, space.label(point))
+    return MomentEstimate.from_arrays(
+        names,
+        point,
+        cov,
+        title=f"Simulated method of moments: {name_of(model) or type(model).__name__}",
+        nobs=len(moments) if sample is None else len(sample.panel),
+        diagnostics=diagnostics,
+        notes=tuple(notes),
+        tables=tables,
+        model=model,
+        moments=table,
+        jacobian=pd.DataFrame(jacobian, moments, names),
+        sensitivity=pd.DataFrame(sensitivity, names, moments),
+    )
+
+
+def _table_cov(targets: Targets, simulation_cov: FloatArray) -> tuple[FloatArray, list[str]]:
+    notes = ["The observations counted above are the target moments."]
+    if targets.cov is not None:
+        return targets.cov, notes
+    if targets.std_errors is None:
+        notes.append("The targets have no std_error, so the estimates have none: a calibration.")
+        return np.full_like(simulation_cov, np.nan), notes
+    # Moments of one panel are far from independent, so a diagonal matrix would mislead.
+    scale = np.sqrt(np.diag(simulation_cov))
+    ratio = targets.std_errors / np.where(scale > 0, scale, np.inf)
+    cov = simulation_cov * np.outer(ratio, ratio)
+    np.fill_diagonal(cov, targets.std_errors**2)
+    notes.append("The targets have no covariances, so their correlations are the model's.")
+    return cov, notes
+
+
+def _at_bounds(space: Space, point: FloatArray) -> Any:
+    at_bound = np.minimum(point - space.lower, space.upper - point) < 1e-3 * space.scale
+    for name, value in zip(np.array(space.names)[at_bound], point[at_bound], strict=True):
+        warn(
+            f"{name} = {value:.4g} is at a bound. It has no standard error, and the other standard "
+            "errors and the J test are only a rough guide."
+        )
+    return at_bound
+
+
+def _check_exact_fit(local: Linearization, simulation_cov: FloatArray, names: list[str]) -> None:
+    """With as many moments as parameters there is no J test to show that targets were missed."""
+    missed = np.abs(local.gaps) > np.sqrt(np.diag(simulation_cov)) + 1e-9
+    if missed.any():
+        warn(
+            f"The model does not reach the target for {', '.join(np.array(names)[missed])}, though "
+            "there are as many parameters as moments. Try more starts."
+        )

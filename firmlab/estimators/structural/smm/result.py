@@ -1,0 +1,62 @@
+"""Standard errors, the J test and sensitivity, from the moments' Jacobian and covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.inference import wald_test
+from firmlab.estimators.structural.smm.weights import is_singular
+from firmlab.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MomentEstimate(Estimate):
+    """A fit by simulated moments."""
+
+    model: Any  # at the estimates, ready to solve
+    moments: pd.DataFrame  # target, model, the target's std_error, and the gap's t statistic
+    jacobian: pd.DataFrame  # moments by parameters
+    sensitivity: pd.DataFrame  # change in each estimate (rows) for a unit change in each target
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The fit near its minimum, where the estimates are linear in the targets."""
+
+    jacobian: FloatArray
+    root: FloatArray  # of the weight matrix
+    gaps: FloatArray  # targets less simulated moments
+    gap_cov: FloatArray  # at the true parameters: sampling plus simulation error
+
+    @property
+    def sensitivity(self) -> FloatArray:
+        """(G'WG)⁻¹G'W (Andrews, Gentzkow and Shapiro 2017)."""
+        weighted = self.root @ self.jacobian
+        lengths = np.linalg.norm(weighted, axis=0)
+        return np.asarray((np.linalg.pinv(weighted / lengths) / lengths[:, None]) @ self.root)
+
+    def propagate(self, moment_cov: FloatArray) -> FloatArray:
+        return np.asarray(self.sensitivity @ moment_cov @ self.sensitivity.T)
+
+    @property
+    def t_statistics(self) -> FloatArray:
+        """Each gap over its own standard error, which fitting shrinks; NaN for an exact fit."""
+        left = np.eye(len(self.gaps)) - self.jacobian @ self.sensitivity
+        variance = np.diag(left @ self.gap_cov @ left.T)
+        free = variance > 1e-10 * np.diag(self.gap_cov)
+        return np.asarray(left @ self.gaps / np.sqrt(np.where(free, variance, np.nan)))
+
+    def j_test(self) -> dict[str, float] | None:
+        """Test the gaps that no parameter can close. With optimal weights it is Hansen's J."""
+        moments, parameters = self.jacobian.shape
+        scale = np.sqrt(np.diag(self.gap_cov))
+        if moments == parameters or not (scale > 0).all():
+            return None
+        slopes = self.jacobian / scale[:, None]
+        spare = null_space((slopes / np.linalg.norm(slopes, axis=0)).T).T / scale
+        cov = spare @ self.gap_cov @ spare.T
+        return None if is_singular(cov) else wald_test(spare @ self.gaps, cov)

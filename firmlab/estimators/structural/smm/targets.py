@@ -1,0 +1,104 @@
+"""The moments to be matched, as a table that can be saved, typed or shared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from firmlab.data.columns import column, has_column, numeric
+from firmlab.errors import DataError, OptionError, suggest
+from firmlab.estimators.structural.smm.definitions import Moment, parse_moment
+from firmlab.numerics.arrays import FloatArray
+
+_COV = "cov:"
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Moments, with as much as is known of their sampling error."""
+
+    moments: tuple[Moment, ...]
+    values: FloatArray
+    std_errors: FloatArray | None = None
+    cov: FloatArray | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [moment.name for moment in self.moments]
+
+    @classmethod
+    def read(cls, table: pd.DataFrame, chosen: Sequence[Moment]) -> Self:
+        """The `chosen` moments of a table, or all of them."""
+        if table.index.name == "moment":
+            table = table.reset_index()
+        moments = _moments(table)
+        names = [moment.name for moment in moments]
+        for moment in chosen:
+            if moment.name not in names:
+                hint = suggest(moment.name, names)
+                raise DataError(f"The table has no target for '{moment.name}'. {hint}")
+        rows = [names.index(moment.name) for moment in chosen or moments]
+        picked = tuple(moments[row] for row in rows)
+
+        def cells(name: str) -> FloatArray:
+            found = numeric(table, name)[rows]
+            if np.isnan(found).any():
+                raise DataError(
+                    f"Column '{name}' is empty for {picked[np.isnan(found).argmax()].name}."
+                )
+            return found
+
+        values = cells("target" if has_column(table, "target") else "value")
+        errors = cells("std_error") if has_column(table, "std_error") else None
+        if errors is not None and errors.min() <= 0:
+            raise DataError(f"std_error must be positive, unlike {picked[errors.argmin()].name}'s.")
+        if not any(str(name).strip().casefold().startswith(_COV) for name in table.columns):
+            return cls(picked, values, errors)
+        cov = np.column_stack([cells(_COV + moment.name) for moment in picked])
+        scale = np.sqrt(np.abs(np.diag(cov)))
+        scale[scale == 0] = 1.0
+        correlation = cov / np.outer(scale, scale)
+        if (
+            np.abs(correlation - correlation.T).max() > 1e-3
+            or np.linalg.eigvalsh(correlation)[0] < -1e-8
+        ):
+            raise DataError(
+                f"The {_COV} columns are not a symmetric, positive semi-definite matrix. If they "
+                "were rounded, give more digits."
+            )
+        if errors is not None and not np.allclose(errors, scale, rtol=0.05, atol=0):
+            raise DataError(f"std_error disagrees with the {_COV} columns. Keep one or the other.")
+        return cls(picked, values, np.sqrt(np.diag(cov)), (cov + cov.T) / 2)
+
+    def to_frame(self) -> pd.DataFrame:
+        table = pd.DataFrame({"moment": self.names, "value": self.values})
+        if self.std_errors is not None:
+            table["std_error"] = self.std_errors
+        if self.cov is not None:
+            table[[_COV + name for name in self.names]] = self.cov
+        return table
+
+
+def is_target_table(data: pd.DataFrame, firm: str) -> bool:
+    return not has_column(data, firm) and (
+        has_column(data, "moment") or data.index.name == "moment"
+    )
+
+
+def _moments(table: pd.DataFrame) -> list[Moment]:
+    moments: list[Moment] = []
+    for row, text in enumerate(column(table, "moment"), start=1):
+        if pd.isna(text):
+            raise DataError(f"Column 'moment' is empty in data row {row}.")
+        try:
+            moment = parse_moment(str(text))
+        except OptionError as problem:
+            raise DataError(f"Data row {row}: {problem}") from None
+        if moment in moments:
+            raise DataError(f"The table lists '{moment.name}' twice. Keep one.")
+        moments.append(moment)
+    if not moments:
+        raise DataError("The table of target moments has no rows.")
+    return moments
