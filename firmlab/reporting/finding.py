@@ -155,18 +155,25 @@ def _biased(by_label: dict[str, pd.DataFrame]) -> list[str]:
         return [f"{len(each)} estimators are biased. From the worst down: {listed(each, 20)}."]
     sentences = []
     for label, rows in worst.items():
-        shown = rows.head(3).sort_index()
-        errors = [
-            f"{'overstates' if row['bias'] > 0 else 'understates'} {row['parameter']} by "
-            f"{_amount(row)}"
-            for _, row in shown.iterrows()
-        ]
-        if len(rows) > len(shown):
-            errors.append(f"also misses {listed(rows['parameter'].iloc[len(shown) :], 5)}")
-        cover = _coverage(rows)
-        ending = f" Its 95% intervals for {_these(rows)} cover the truth {cover}." if cover else ""
-        sentences.append(f"{label} is biased: it {listed(errors)}.{ending}")
+        few = len(rows) <= 2
+        errors = listed(_error(row) for _, row in rows.head(2).sort_index().iterrows())
+        if few:
+            text = f"{label} is biased: it {errors}."
+        else:
+            text = f"{label} is biased in {len(rows)} of {len(by_label[label])} parameters. "
+            text += f"At worst it {errors}."
+        if cover := _coverage(rows):
+            which = _these(rows) if few else "the biased ones"
+            text += f" Its 95% intervals for {which} cover the truth {cover}."
+        sentences.append(text)
     return sentences
+
+
+def _error(row: pd.Series) -> str:
+    up = row["bias"] > 0
+    if row["truth"] < 0:  # to "overstate" a negative number could mean either direction
+        return f"puts {row['parameter']} too {'high' if up else 'low'} by {_amount(row)}"
+    return f"{'overstates' if up else 'understates'} {row['parameter']} by {_amount(row)}"
 
 
 def _close(labels: list[str], rows: pd.DataFrame) -> str:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _STYLE = """
 body { font: 16px/1.55 system-ui, "Segoe UI", Helvetica, Arial, sans-serif; color: #1d2327;
-  background: #fff; max-width: 66rem; margin: 2.5rem auto; padding: 0 1.25rem;
+  background: #fff; max-width: 70rem; margin: 2.5rem auto; padding: 0 1.25rem;
   overflow-wrap: break-word; }
 h1 { font-size: 1.9rem; line-height: 1.2; margin-bottom: .4rem; }
 h2 { font-size: 1.3rem; margin-top: 2.6rem; border-bottom: 1px solid #d9dee2; }
@@ -31,11 +31,11 @@ li { margin: .2rem 0; }
 .finding ul { margin: .2rem 0 .8rem; padding-left: 1.2rem; }
 .scroll { overflow-x: auto; margin: .6rem 0; }
 table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .28rem .6rem; text-align: right; white-space: nowrap; vertical-align: top; }
+th, td { padding: .28rem .5rem; text-align: right; white-space: nowrap; vertical-align: top; }
 th { border-bottom: 1.5px solid #1d2327; white-space: normal; vertical-align: bottom; }
 td { border-bottom: 1px solid #e8ebee; }
-.label { text-align: left; white-space: normal; }
-td.label:first-child { white-space: nowrap; }
+.label { text-align: left; }
+.long { white-space: normal; min-width: 14rem; }
 .bad { background: #fbe3d3; font-weight: 600; }
 .good { background: #e2f3ec; }
 figure { margin: 1.6rem 0; break-inside: avoid; }

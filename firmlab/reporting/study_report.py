@@ -112,8 +112,8 @@ class _Figures:
         drawable = table.loc[table["n_intervals"] > 0, ["scenario", "parameter"]].drop_duplicates()
         if len(self.zips) < len(drawable) or len(results.scenarios) > _MAX_FIGURES:
             yield page.note(
-                "A design this large gets a selection of figures, and more with `firmlab report "
-                "FOLDER --pdf`. The tables hold every scenario and parameter."
+                "A design this large gets a selection of figures, and more with “firmlab report "
+                "--pdf”. The tables hold every scenario and parameter."
             )
 
 
@@ -166,14 +166,21 @@ def _performance(results: Results, paired: pd.DataFrame) -> Iterator[str]:
             "Some fits gave an estimate but no interval. Coverage counts only those with one; "
             "summary.csv has their number in n_intervals."
         )
-    labels = ["scenario"] * (len(results.scenarios) > 1) + labels
-    further = without_repeats(laid_out(table, labels, study_tables.FURTHER), labels[:-1])
-    yield page.folded("Further measures", [tables.to_html(further, len(labels))])
+
+    def by_scenario(
+        rows: pd.DataFrame, names: list[str], measures: dict[str, str]
+    ) -> Iterator[str]:
+        for name, own in rows.groupby("scenario", sort=False):
+            yield from [page.heading(str(name), 3)] * (len(results.scenarios) > 1)
+            shown = without_repeats(laid_out(own, names, measures), names[:1])
+            yield tables.to_html(shown, len(names))
+
+    yield page.folded("Further measures", by_scenario(table, labels, study_tables.FURTHER))
     if len(paired):
-        shown = laid_out(by_parameter(paired, results), [*labels, "reference"], study_tables.PAIRED)
         explained = page.note("Each estimator less the reference, on the panels that both fitted.")
-        html = tables.to_html(without_repeats(shown, labels[:-1]), len(labels) + 1)
-        yield page.folded("Paired differences between estimators", [explained, html])
+        ordered = by_parameter(paired, results)
+        blocks = by_scenario(ordered, [*labels, "reference"], study_tables.PAIRED)
+        yield page.folded("Paired differences between estimators", [explained, *blocks])
 
 
 def _troubles(results: Results) -> Iterator[str]:
@@ -192,7 +199,7 @@ def _troubles(results: Results) -> Iterator[str]:
                 yield page.note(f"{len(table) - len(shown):,} rarer kinds are not shown.")
     yield page.note(
         "Messages that differ only in their numbers are counted together, and the first is shown. "
-        "Failed fits are never redrawn. `firmlab replay FOLDER REPLICATION` repeats one."
+        "Failed fits are never redrawn. The command “firmlab replay” repeats one."
     )
 
 

@@ -34,6 +34,7 @@ _LATEX |= {
     letter: f"$\\{name}$"
     for letter, name in zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True)
 }
+_UNBROKEN = 32  # a label up to this length stays on one line of a web page
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])")
 _FIGURE = re.compile(r"[-+(]?\d[\d.,e+\-%() ]*")
@@ -97,7 +98,7 @@ def to_html(table: pd.DataFrame, labels: int = 1, classes: pd.DataFrame | None =
     styles = pd.DataFrame() if classes is None else classes
 
     def cell(tag: str, text: str, at: int, row: int | None) -> Markup:
-        names = ["label"] if at < labels else []
+        names = ["label" if len(text) <= _UNBROKEN else "label long"] if at < labels else []
         if row is not None and table.columns[at] in styles:
             names.append(styles[table.columns[at]].iloc[row])
         shown = Markup("{}").format(text)

@@ -74,7 +74,13 @@ def cluster(tmp_path_factory):
             start("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", home)
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=180)
-            yield SimpleNamespace(address=address, client=client, workers=processes[1:], gate=gate)
+            yield SimpleNamespace(
+                address=address,
+                client=client,
+                scheduler=processes[0],
+                workers=processes[1:],
+                gate=gate,
+            )
     finally:
         for process in processes:
             process.kill()
@@ -132,6 +138,22 @@ def test_workers_with_another_version_are_refused(cluster, monkeypatch):
     study = Study(lambda firms, periods, seed, mean=0: None, {"e": lambda data: {}}, reps=1)
     with pytest.raises(FirmlabError, match=r"would not give the same numbers.*not 99\.0"):
         study.run(scheduler=cluster.client)
+
+
+def test_a_lost_scheduler_stops_the_run_with_its_work_saved(cluster, tmp_path):
+    """This ends the shared cluster, so it must be the last test to use it."""
+    names = {"__name__": "__main__"}
+    exec(MODULE, names)
+    study = Study(names["model"], {"first": lambda data: {"mean": data["y"][0]}}, reps=10**6)
+    with ThreadPoolExecutor(1) as thread:
+        run = thread.submit(study.run, out=tmp_path, scheduler=cluster.address)
+        try:
+            wait_until(lambda: run.done() or list(tmp_path.glob("parts/*.parquet")))
+        finally:
+            cluster.scheduler.kill()
+        with pytest.raises(FirmlabError, match="cluster was lost"):
+            run.result()
+    assert len(Results.open(tmp_path).estimates)
 
 
 def test_an_address_with_no_scheduler_is_named(monkeypatch):

@@ -2,6 +2,7 @@ import pytest
 
 from firmlab import OptionError
 from firmlab.montecarlo import Study, built_in_studies
+from firmlab.montecarlo.scenario import Scenario
 from firmlab.montecarlo.studyfile import parse_setting
 
 TEXT = """title = "Ñandú"
@@ -31,8 +32,12 @@ def load(tmp_path):
 
 
 @pytest.mark.parametrize("name", built_in_studies())
-def test_every_built_in_study_loads(name):
-    assert Study.load(name).title == built_in_studies()[name]
+def test_every_built_in_study_loads_and_can_be_rebuilt_from_its_manifest(name):
+    study = Study.load(name)
+    assert study.title == built_in_studies()[name]
+    for scenario in study.scenarios.values():
+        rebuilt = Scenario.from_record(scenario.name, scenario.to_record())
+        assert (rebuilt.model, rebuilt.estimators) == (scenario.model, scenario.estimators)
 
 
 def test_scenarios_override_model_sample_and_estimators(load):

@@ -16,6 +16,10 @@ def test_a_large_bias_is_named_with_its_sign_and_size():
     assert "cover the truth 0% of the time" in text
 
 
+def test_a_negative_truth_is_never_overstated():
+    assert "puts beta too high by 0.120" in text_of(single(around(-0.38), truth=-0.5))
+
+
 def test_a_tiny_but_significant_bias_is_called_small_and_its_coverage_is_not_excused():
     results = single(around(0.504, 0.002), std_error=0.002)
     text = text_of(results)
