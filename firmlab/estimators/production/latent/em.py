@@ -25,6 +25,12 @@ class Climb:
     steps: FloatArray  # each EM step's length, in complete-data standard errors
     converged: bool
 
+    @property
+    def log_likelihood(self) -> float:
+        return float(
+            self.log_likelihoods[-1] if self.converged else np.nanmax(self.log_likelihoods)
+        )
+
 
 def climb(
     system: System, params: FloatArray, near: FloatArray, tolerance: float, max_iterations: int
@@ -33,12 +39,14 @@ def climb(
     path, heights, lengths = [], [], []
     targets: list[FloatArray] = []  # where recent EM steps led
     steps: list[FloatArray] = []
+    stride = 1.0
     with np.errstate(all="ignore"):  # a wild extrapolation is simply turned down
         posterior = system.expect(params, near)
         while True:
             update = system.maximize(params, posterior)
             step = update.params - params
-            path.append(params), heights.append(posterior.log_likelihood)
+            path.append(params)
+            heights.append(posterior.log_likelihood)
             lengths.append(math.sqrt(abs(step @ update.information @ step)))
             settled = lengths[-1] < tolerance
             if settled or len(path) % 10 == _PLAIN_STEPS:
@@ -53,7 +61,14 @@ def climb(
                 posterior = system.expect(params, update.productivity)
                 if posterior.log_likelihood > heights[-1] - _SLACK:
                     continue
+                # On a ridge that curves upward the extrapolation points back, so stride ahead.
                 targets, steps = targets[-1:], steps[-1:]
+                params = update.params + stride * step
+                posterior = system.expect(params, update.productivity)
+                if posterior.log_likelihood > heights[-1]:
+                    stride *= 2
+                    continue
+                stride = max(stride / 4, 1.0)
             params = update.params
             posterior = system.expect(params, update.productivity)
     return Climb(

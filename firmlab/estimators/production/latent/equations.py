@@ -51,15 +51,15 @@ class Equation:
             others = [np.ones(len(self.rows))]
         return [self.response - constant, *(-other for other in others)]
 
-    def terms(self, nodes: FloatArray) -> FloatArray:
-        """The regressors at each node of each row: (row, node, regressor)."""
-        terms, raised = np.empty((*nodes.shape, self.width)), np.ones(nodes.shape)
-        for part, block in self._pieces:
-            np.multiply(raised[:, :, None], block.T[:, None, :], out=terms[:, :, part])
-            raised = raised * nodes
+    def terms(self, nodes: FloatArray, factor: FloatArray) -> FloatArray:
+        """`factor` times the regressors at each node of each row: (row, node, regressor)."""
+        raised = np.stack(np.cumprod([factor] + [nodes] * (len(self.blocks) - 1), axis=0), axis=-1)
+        powers = np.repeat(np.arange(len(self.blocks)), [len(block) for block in self.blocks])
+        terms = raised.take(powers, axis=-1)
+        terms *= np.vstack(self.blocks).T.copy()[:, None, :]
         return terms
 
-    def fit(self, moments: FloatArray) -> Regression:
+    def fit(self, moments: FloatArray, gram: FloatArray | None = None) -> Regression:
         """Least squares, given the mean of each power of productivity on every row."""
         moments, powers = moments[:, self.where], len(self.blocks)
         products = self.response * moments[:powers]
@@ -67,7 +67,12 @@ class Equation:
         if self.loading:
             products -= moments[1 : powers + 1]
             squares += moments[2].sum() - 2 * self.response @ moments[1]
-        return self.solve(self.gram(moments), self.cross(products), squares)
+        gram = self.gram(moments) if gram is None else gram
+        return self.solve(gram, self.cross(products), squares)
+
+    def has_regressors_of(self, other: "Equation") -> bool:
+        mine, theirs = (self.rows, *self.blocks), (other.rows, *other.blocks)
+        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def gram(self, moments: FloatArray) -> FloatArray:
         """The expected X'X. Here `moments` has a column for each of the equation's own rows."""

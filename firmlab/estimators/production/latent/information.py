@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from firmlab.estimators.production.latent.em import Climb
-from firmlab.estimators.production.latent.system import PROCESS, System
+from firmlab.estimators.production.latent.system import OUTPUT, PROCESS, System
 from firmlab.estimators.production.linear import orthonormal
 from firmlab.numerics.arrays import FloatArray
 
-_CHUNK_CELLS = 2**19
+_CHUNK_CELLS = 2**18
 _WEAK_SHARE, _MOST_REFINED = 0.002, 4
 _STEP = 0.1  # in complete-data standard errors
 
@@ -31,7 +32,8 @@ def curvature(system: System, top: Climb) -> Curvature:
         mean, variance = _score_moments(part, top.params, top.update.productivity[rows])
         scores.append(mean)
         missing += variance
-    basis, _ = orthonormal(top.update.information, np.arange(system.size))
+    held = [system.log_sd[OUTPUT]] if system.at_floor(top.params) else []
+    basis, _ = orthonormal(top.update.information, np.delete(np.arange(system.size), held))
     shares, directions = np.linalg.eigh(np.eye(basis.shape[1]) - basis.T @ missing @ basis)
     directions = basis @ directions
 
@@ -63,15 +65,14 @@ def _score_moments(
         if name != PROCESS:
             part, sd = system.coefficients[name], np.exp(params[system.log_sd[name]])
             at = nodes[equation.where]
-            terms = equation.terms(at)
-            error = (equation.response[:, None] - equation.loading * at - terms @ params[part]) / sd
-            terms *= (error / sd)[:, :, None]
-            own[equation.where, :, part] = terms
+            error = polyval(at.T, equation.errors(params[part]), tensor=False).T / sd
+            own[equation.where, :, part] = equation.terms(at, error / sd)
             own[equation.where, :, part.stop] = error**2 - 1
 
     # The law of motion's score depends on two years' nodes: (row, node, next node, parameter).
     before, part = system.equations[PROCESS].rows, system.coefficients[PROCESS]
-    terms, sd = system.equations[PROCESS].terms(nodes[before]), np.exp(params[part.stop])
+    terms = system.equations[PROCESS].terms(nodes[before], np.ones(nodes[before].shape))
+    sd = np.exp(params[part.stop])
     error = (nodes[before + 1, None, :] - (terms @ params[part])[:, :, None])[..., None] / sd
     move = np.concatenate([terms[:, :, None, :] * (error / sd), error**2 - 1], axis=-1)
     law, onward = slice(part.start, part.stop + 1), posterior.onward[before]

@@ -1,14 +1,17 @@
 """The maximum of equation 43's likelihood, and what can be read from it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.polynomial import polyval
 
 from firmlab.errors import ConvergenceError, EstimationError
 from firmlab.estimators.inference import cluster_cov
 from firmlab.estimators.production.latent.em import Climb, climb
 from firmlab.estimators.production.latent.information import curvature
+from firmlab.estimators.production.latent.maxima import Maxima
 from firmlab.estimators.production.latent.rules import (
     INPUTS,
     RULES,
@@ -17,8 +20,7 @@ from firmlab.estimators.production.latent.rules import (
     sample_levels,
     sample_trends,
 )
-from firmlab.estimators.production.latent.specification import Specification
-from firmlab.estimators.production.latent.system import OUTPUT, PROCESS, System
+from firmlab.estimators.production.latent.system import LEAST_OUTPUT_SD, OUTPUT, PROCESS, System
 from firmlab.numerics.arrays import FloatArray, IntArray
 
 _SHOCKS = {
@@ -28,26 +30,27 @@ _SHOCKS = {
     "wealth_sd": "wealth",
 }
 _SMALL_SHOCK = 0.02
+_CLOSE_RIVAL = 1.92  # half of the 95th percentile of a chi-squared with one degree of freedom
+_OUTLIER_SDS, _OUTLIER_SHARE = 7.0, 0.05
 
 
 class LatentFit:
-    """Climbs from the elasticities in `start`, and raises unless it reaches a maximum."""
+    """The highest of some maxima. It raises unless EM settled there."""
 
-    def __init__(
-        self, model: Specification, start: FloatArray, tolerance: float, max_iterations: int
-    ) -> None:
-        self._model, self._system, self._limits = model, model.system, (tolerance, max_iterations)
-        first = self._system.maximize(None, self._system.guess(model.output - start @ model.inputs))
-        self._top = self._climb(self._system, first.params, first.productivity)
+    def __init__(self, maxima: Maxima) -> None:
+        model = self._model = maxima.model
+        self._maxima, self._system = maxima, model.system
+        self._top = self._settled(maxima.tops[0], self._system)
+        self._rivals = [top for top in maxima.tops[1:] if top.converged]
         self._params = self._top.params
         self._moments = self._top.posterior.moments(2 * len(model.basis.widths) + 2)
         self._curvature = curvature(self._system, self._top)
         if not self._curvature.least_share > 0:
             raise EstimationError(
                 "EM stopped where the likelihood is flat, so the data do not identify the model. "
-                + self._advice(self._params)
+                + self._advice(self._top, self._system)
             )
-        self.elasticities = self._params[self._system.coefficients[OUTPUT]]
+        self.elasticities = maxima.elasticities(self._top)
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -55,11 +58,36 @@ class LatentFit:
             "converged": True,
             "iterations": len(self._top.path),
             "last_step": float(self._top.steps[-1]),
-            "log_likelihood": float(self._top.log_likelihoods[-1]),
+            "log_likelihood": self._top.log_likelihood,
             "least_information_share": self._curvature.least_share,
             "nodes": self._system.nodes,
             "law_of_motion": self._system.law(self._params).tolist(),
+            "rival_maxima": [
+                self._named(top) | {"log_likelihood": top.log_likelihood} for top in self._rivals
+            ],
         }
+
+    def doubts(self) -> Iterator[str]:
+        """Reasons to distrust the estimate."""
+        for rival in self._rivals:
+            if rival.log_likelihood > self._top.log_likelihood - _CLOSE_RIVAL:
+                values = ", ".join(f"{name} = {at:.3f}" for name, at in self._named(rival).items())
+                yield (
+                    f"Another maximum, with {values}, fits about as well as the estimate. The "
+                    "standard errors do not reflect that."
+                )
+        if self.elasticities[: len(self._model.sample.labor_names) + 1].min() < 0:
+            yield (
+                "An elasticity is negative. That happens when firms differ lastingly in output for "
+                "reasons that do not move their choices, which this model rules out."
+            )
+        if self._system.at_floor(self._params):
+            yield (
+                f"Output seems to have no error of its own, so output_sd is held at its floor of "
+                f"{LEAST_OUTPUT_SD} and has no standard error."
+            )
+        if outlier := self._outlier(self._top):
+            yield outlier
 
     def cov(self) -> FloatArray:
         """The sandwich, which does not need the errors to be normal or alike across firms."""
@@ -70,12 +98,15 @@ class LatentFit:
         """All the parameters, on a sample with `copies[f]` copies of firm f."""
         spell_firm = self._model.spell_firm
         system, rows = self._system.take(np.repeat(np.arange(len(spell_firm)), copies[spell_firm]))
-        return self._climb(system, self._params, self._moments[1, rows]).params
+        top = climb(system, self._params, self._moments[1, rows], *self._maxima.limits)
+        return self._settled(top, system).params
 
     def reported(self) -> tuple[list[str], FloatArray, FloatArray]:
         """The names and values of the headline numbers, and their slopes in the parameters."""
         values, weights = self._headline(self._params), self._headline_weights()
         weights[-len(_SHOCKS) :] *= values[-len(_SHOCKS) :, None]
+        if self._system.at_floor(self._params):
+            weights[weights[:, self._system.log_sd[OUTPUT]] != 0] = np.nan
         return [*self._model.sample.names, "persistence", *_SHOCKS], values, weights
 
     def trace(self) -> pd.DataFrame:
@@ -143,20 +174,42 @@ class LatentFit:
         values[..., -len(_SHOCKS) :] = np.exp(values[..., -len(_SHOCKS) :])
         return values
 
-    def _climb(self, system: System, params: FloatArray, near: FloatArray) -> Climb:
-        top = climb(system, params, near, *self._limits)
+    def _named(self, top: Climb) -> dict[str, float]:
+        values = self._maxima.elasticities(top).tolist()
+        return dict(zip(self._model.sample.names, values, strict=True))
+
+    def _settled(self, top: Climb, system: System) -> Climb:
         if not top.converged:
             raise ConvergenceError(
-                f"EM did not settle in {len(top.path)} iterations. {self._advice(top.params)}"
+                f"EM did not settle in {len(top.path)} iterations. {self._advice(top, system)}"
             )
         return top
 
-    def _advice(self, params: FloatArray) -> str:
-        sds = {rule: float(np.exp(params[self._system.log_sd[rule]])) for rule in RULES}
+    def _outlier(self, top: Climb) -> str:
+        """A sentence on the row, if any, that makes up much of one equation's error variance."""
+        mean, system = top.update.productivity, self._system
+        for name, equation in system.equations.items():
+            coefficients, rows = top.params[system.coefficients[name]], equation.rows
+            errors = polyval(mean[rows], equation.errors(coefficients), tensor=False)
+            if name == PROCESS:  # its rows are the years before, and its response is the next
+                errors, rows = errors + mean[rows + 1], rows + 1
+            sizes = np.abs(errors) / np.exp(top.params[system.log_sd[name]])
+            if sizes.max() > max(_OUTLIER_SDS, np.sqrt(_OUTLIER_SHARE * len(rows))):
+                row = self._model.sample.panel.source_row[rows[sizes.argmax()]]
+                return (
+                    f"Data row {row + 1} is {sizes.max():.0f} sds from the equation of {name}, "
+                    "and a normal likelihood gives it great weight. Check that row."
+                )
+        return ""
+
+    def _advice(self, top: Climb, system: System) -> str:
+        sds = {rule: float(np.exp(top.params[self._system.log_sd[rule]])) for rule in RULES}
         rule = min(sds, key=lambda name: sds[name])
         if sds[rule] < _SMALL_SHOCK:
             return (
                 f"The {rule} rule has almost no shock (sd {sds[rule]:.2g}), and this model needs "
                 "one. Use op-wealth, proxy-wealth or proxy-iv, which do not."
             )
+        if system is self._system and (outlier := self._outlier(top)):
+            return outlier
         return "Try a lower degree or markov_degree, another start, or more max_iterations."

@@ -1,28 +1,23 @@
 """The latent-productivity model of Aguirre, Tapia and Villacorta (2021), equation 43."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from firmlab.errors import FirmlabError, warn
-from firmlab.estimators.estimate import Estimate
+from firmlab.errors import warn
 from firmlab.estimators.production.base import MARKOV_HELP, ProductionEstimator, returns_to_scale
-from firmlab.estimators.production.latent.companions import companion, quietly
 from firmlab.estimators.production.latent.result import (
     RulesEstimate,
     convergence_table,
     estimates_table,
 )
 from firmlab.estimators.production.latent.rules import DEPRECIATION_HELP, RULES
+from firmlab.estimators.production.latent.starts import Starts
 from firmlab.estimators.production.sample import Sample
 from firmlab.options import option
 
-if TYPE_CHECKING:
-    from firmlab.estimators.production.latent.likelihood import LatentFit
-
-_TOLERATED_GAP, _TOLERATED_ERRORS = 0.02, 3.0  # a gap from Proxy-IV must pass both to be doubted
 _TOLERATED_MISSING = 0.02
 
 
@@ -43,7 +38,7 @@ class StochasticEM(ProductionEstimator):
     degree: int = option(3, "Degree of the policy rules' polynomials.", at_least=1, at_most=6)
     markov_degree: int = option(3, MARKOV_HELP, at_least=1, at_most=5)
     start: Literal["proxy-iv", "op", "op-wealth"] = option(
-        "proxy-iv", "The estimator whose elasticities EM starts from."
+        "proxy-iv", "The estimator that EM starts from; others are tried too if in doubt."
     )
     nodes: int = option(
         5, "Fewest quadrature nodes a firm-year; raised if needed.", at_least=5, at_most=61
@@ -61,14 +56,21 @@ class StochasticEM(ProductionEstimator):
         """Estimate the elasticities, productivity's process, the rules and each row's state."""
         # Imported here so that listing or describing the estimator does not load numba.
         from firmlab.estimators.production.latent.likelihood import LatentFit
+        from firmlab.estimators.production.latent.maxima import Maxima
         from firmlab.estimators.production.latent.specification import Specification
 
         sample = self._sample(data, ["wealth", *RULES.values()]).complete(["wealth"])
         # Fewer nodes than this could not tell a rule's highest powers apart.
         nodes = max(self.nodes, max(self.degree, self.markov_degree) + 2)
         model = Specification(sample, self.degree, self.markov_degree, nodes)
-        start = self._other_fit(self.start, data)
-        latent = LatentFit(model, start.params.to_numpy(), self.tolerance, self.max_iterations)
+        starts, maxima = Starts(self, data), Maxima(model, self.tolerance, self.max_iterations)
+        maxima.try_start(starts.named(self.start))
+        best = maxima.tops[0]
+        if not (best.converged and starts.confirm(maxima.elasticities(best))):
+            for elasticities in starts.others(self.start):
+                maxima.try_start(elasticities)
+        maxima.try_rivals()
+        latent = LatentFit(maxima)
         cov, inference = self._covariance(sample, latent.cov, latent.refit)
 
         inputs, (names, values, jacobian) = len(sample.names), latent.reported()
@@ -80,12 +82,15 @@ class StochasticEM(ProductionEstimator):
             "spells": len(model.spell_firm),
             "dropped": dict(sample.panel.dropped),
             "rule_rows": {rule: len(model.system.equations[rule].rows) for rule in RULES},
-            "start": {"estimator": self.start, **start.params},
+            "start": {"estimator": self.start}
+            | dict(zip(sample.names, starts.named(self.start).tolist(), strict=True)),
             **latent.diagnostics,
-            **self._cross_check(data, start, latent),
+            **starts.cross_check(latent.elasticities),
             **inference,
             **returns_to_scale(values, reported, len(sample.labor_names) + 1),
         }
+        for doubt in latent.doubts():
+            warn(doubt)
         self._check_investment(sample)
         return LatentEstimate.from_arrays(
             names[:shown],
@@ -103,32 +108,6 @@ class StochasticEM(ProductionEstimator):
             trace=latent.trace(),
             _rules=rules,
         )
-
-    def _other_fit(self, name: str, data: pd.DataFrame) -> Estimate:
-        try:
-            with quietly():
-                return companion(self, name, {"markov_degree": 1}).fit(data)
-        except FirmlabError as problem:
-            raise type(problem)(f"The starting fit (start={name}) failed. {problem}") from problem
-
-    def _cross_check(
-        self, data: pd.DataFrame, start: Estimate, latent: "LatentFit"
-    ) -> dict[str, Any]:
-        """Proxy-IV assumes less about the shocks, so it shows when the likelihood misleads."""
-        try:
-            other = start if self.start == "proxy-iv" else self._other_fit("proxy-iv", data)
-        except FirmlabError:
-            return {}
-        labor = len(self.labor)
-        ours, theirs = latent.elasticities[:labor].sum(), other.params.iloc[:labor].sum()
-        error = float(np.sqrt(other.cov.to_numpy()[:labor, :labor].sum()))
-        if abs(ours - theirs) > max(_TOLERATED_GAP, _TOLERATED_ERRORS * error):
-            warn(
-                f"Labour's elasticity is {ours:.3f}, but {theirs:.3f} by proxy-iv, which assumes "
-                "less. The likelihood misleads when the rules' shocks are small beside the "
-                "polynomials' error, or correlated. Try a higher degree, or rely on proxy-iv."
-            )
-        return {"proxy_iv_labor": {"estimate": float(theirs), "std_error": error}}
 
     def _check_investment(self, sample: Sample) -> None:
         missing = np.isnan(sample["investment"])[sample.has(["wealth_next"])].mean()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,17 @@ from firmlab.estimators.production.latent.smoother import (
     power_means,
     weigh_nodes,
 )
+from firmlab.estimators.production.linear import orthonormal
 from firmlab.numerics.arrays import FloatArray, IntArray
 
 OUTPUT, PROCESS, INITIAL = "output", "productivity", "initial productivity"
 MAX_NODES = 61
+# With no error in output, productivity is pinned to the elasticities and EM cannot move them.
+LEAST_OUTPUT_SD = 0.02
 _QUADRATURE_ERROR = 1e-5
+SAME_ELASTICITY = 0.03
+_TILTS = np.linspace(-1.5, 1.5, 301)
+_RIVAL_REACH = 20.0  # log-likelihood that a rival could make up once all else adjusts
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,10 @@ class Posterior:
 
     def moments(self, highest: int) -> FloatArray:
         return power_means(self.nodes, self.chance, 1.0, np.zeros(len(self.nodes)), highest)
+
+    def shifted(self, shift: FloatArray) -> "Posterior":
+        following = self.next_mean + np.roll(shift, -1)[:, None]
+        return Posterior(self.nodes + shift[:, None], self.chance, following)
 
 
 class Update(NamedTuple):
@@ -122,7 +132,12 @@ class System:
         if params is not None:
             scale, shift = self._expansion(params, posterior)
         moments = power_means(posterior.nodes, posterior.chance, scale, shift, self._highest)
-        fits = {name: self.equations[name].fit(moments) for name in self._measured}
+        fits: dict[str, Regression] = {}
+        for name, twin in self._twins.items():
+            fits[name] = self.equations[name].fit(
+                moments, fits[twin].gram if twin in fits else None
+            )
+        fits[OUTPUT] = fits[OUTPUT]._replace(sd=max(fits[OUTPUT].sd, LEAST_OUTPUT_SD))
         fits[PROCESS] = self._fit_process(posterior, moments, scale, shift)
 
         updated, information = np.empty(self.size), np.zeros((self.size, self.size))
@@ -145,10 +160,44 @@ class System:
             gradient[part] *= variance_ratio
         return gradient
 
+    def at_floor(self, params: FloatArray) -> bool:
+        """Whether output's error is held at its least sd."""
+        return bool(params[self.log_sd[OUTPUT]] < math.log(LEAST_OUTPUT_SD) + 1e-4)
+
+    def rival_tilts(self, posterior: Posterior) -> list[float]:
+        """Other multiples of capital that, added to productivity, give about as good an AR(1).
+
+        Each marks another local maximum of the likelihood, as in the proxy methods' second stage.
+        """
+        tilted, moments = self._tilted, posterior.moments(2 * len(self._tilted.blocks))
+        gram, cross = self._tilted_products(posterior, moments)
+        gram = np.block([[gram, cross[:, None]], [cross, moments[2, tilted.rows + 1].sum()]])
+        last_capital = tilted.parts[0].stop - 1
+        drift, _ = orthonormal(gram, np.arange(1, last_capital))
+        gram -= gram @ drift @ drift.T @ gram
+        now, before = np.zeros((2, len(_TILTS), len(gram)))
+        now[:, -1], now[:, 0] = 1.0, _TILTS
+        before[:, last_capital + 1], before[:, last_capital] = 1.0, _TILTS
+        pairs = ((now, now), (now, before), (before, before))
+        ahead, both, behind = (np.sum(left @ gram * right, axis=1) for left, right in pairs)
+        loss = len(tilted.rows) / 2 * np.log(ahead - both**2 / behind)
+        dips = 1 + np.flatnonzero((loss[1:-1] < loss[:-2]) & (loss[1:-1] <= loss[2:]))
+        close = loss[dips] < loss[len(_TILTS) // 2] + _RIVAL_REACH
+        return [tilt for tilt in _TILTS[dips[close]].tolist() if abs(tilt) > SAME_ELASTICITY]
+
     def law(self, params: FloatArray) -> FloatArray:
         """The law of motion in the average year, by power of productivity."""
         firsts = [part.start for part in self.equations[PROCESS].parts]
         return params[self.coefficients[PROCESS]][firsts]
+
+    @cached_property
+    def _twins(self) -> dict[str, str]:
+        """For each equation, the first with the same regressors, whose X'X it can use."""
+        equations = self.equations
+        return {
+            name: next(x for x in self._measured if equations[name].has_regressors_of(equations[x]))
+            for name in self._measured
+        }
 
     def _evidence(self, params: FloatArray) -> Evidence:
         errors = np.zeros((len(self._measured), self._powers, len(self.capital)))
@@ -180,6 +229,13 @@ class System:
             moments[2, process.rows + 1].sum(),
         )
 
+    def _tilted_products(
+        self, posterior: Posterior, moments: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        products = self._with_next(posterior, 1.0, np.zeros(len(self.capital)))
+        gram = self._tilted.gram(moments.take(self._tilted.rows, axis=1))
+        return gram, self._tilted.cross(products)
+
     def _expansion(self, params: FloatArray, posterior: Posterior) -> tuple[float, FloatArray]:
         """The best `scale * z + shift`, where the shift is linear in capital.
 
@@ -194,8 +250,7 @@ class System:
         tilt_column[0], tilt_column[lagged[:-1]] = -1.0, law[1:] * np.arange(1, len(law))
         kept = np.delete(np.eye(tilted.width), [0, *lagged], axis=1)
         chosen = np.column_stack([kept, tilt_column])
-        gram = tilted.gram(moments.take(tilted.rows, axis=1))
-        cross = tilted.cross(self._with_next(posterior, 1.0, np.zeros(len(self.capital))))
+        gram, cross = self._tilted_products(posterior, moments)
         tilt = least_squares(chosen.T @ gram @ chosen, chosen.T @ cross)[-1]
 
         output = self.equations[OUTPUT]

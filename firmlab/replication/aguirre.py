@@ -1,0 +1,236 @@
+"""Section 6.3 of Aguirre, Tapia and Villacorta (2021), on the `collateral` model's defaults."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from firmlab.estimators import Estimator
+from firmlab.estimators.production.latent.companions import quietly
+from firmlab.estimators.production.latent.sem import StochasticEM
+from firmlab.estimators.production.proxy import OlleyPakes, OlleyPakesWealth, ProxyWealth
+from firmlab.estimators.production.proxy_iv import ProxyIV
+from firmlab.models.collateral.model import CollateralFirm
+from firmlab.replication.comparison import Comparison, Row
+
+FIRMS, PERIODS, PANELS, SEM_PANELS = 5000, 10, 20, 5
+POLICY_SD = 0.05
+INPUTS = ("labor", "capital")
+
+TABLE_4 = {"OP": (0.505, 0.397), "OPA": (0.428, 0.416), "Proxy-Wealth": (0.446, 0.424)}
+TABLE_5 = {
+    "OP": (0.543, 0.503),
+    "OPA": (0.540, 0.500),
+    "Proxy-Wealth": (0.514, 0.553),
+    "Proxy-IV": (0.443, 0.424),
+    "SEM": (0.442, 0.431),
+}
+BIASES = {
+    ("calibrated", "OP"): (0.07, -0.04),
+    ("λ = 2", "OP"): (0.11, -0.06),
+    ("λz = 0", "OP"): (0.17, -0.07),
+    ("λz = 0", "OPA"): (0.08, -0.05),
+}
+
+_MODEL = CollateralFirm()
+_TRUTH = np.array([_MODEL.truth[name] for name in INPUTS])
+# The largest miss that the paper itself calls consistent with the truth.
+_YARDSTICK = float(np.abs(np.array([TABLE_4["OPA"], TABLE_4["Proxy-Wealth"]]) - _TRUTH).max())
+_CRITERION = (
+    f"The paper gives no standard errors, but calls a miss of {_YARDSTICK:.3f} consistent with the "
+    "truth. Two figures agree within that, plus two Monte Carlo standard errors of our mean"
+)
+_MOMENT_SHARE = 0.1
+
+_EXACT_PROXIES: dict[str, Estimator] = {
+    name: kind(degree=5, markov_degree=1, second_stage="least-squares")
+    for name, kind in zip(TABLE_4, (OlleyPakes, OlleyPakesWealth, ProxyWealth), strict=True)
+}
+_UNSTATED = (
+    f"adjustment cost η = {_MODEL.adjustment_cost:g}",
+    f"sd of wage shocks = {_MODEL.wage_sd:g}, around a wage of 1",
+    f"sd of output's error = {_MODEL.output_sd:g}",
+    f"{PANELS} panels of {FIRMS:,} firms and {PERIODS} years",
+)
+_UNSTATED_FITS = (*_UNSTATED, "capital growth as investment; degree 5; an AR(1) second stage")
+
+
+class _Mean(NamedTuple):
+    """Labour's and capital's elasticities over the panels."""
+
+    fits: np.ndarray
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.fits.mean(axis=0)
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.fits.std(axis=0, ddof=1) / np.sqrt(len(self.fits))
+
+    @property
+    def bias(self) -> np.ndarray:
+        return self.value - _TRUTH
+
+    @property
+    def tolerance(self) -> np.ndarray:
+        return _YARDSTICK + 2 * self.error
+
+    def near(self, other: np.ndarray) -> bool:
+        return bool(np.all(np.abs(self.value - other) <= self.tolerance))
+
+    def has_op_pattern(self) -> bool:
+        """Labour is too high and capital too low."""
+        return bool(np.all(self.bias * [1, -1] > self.tolerance))
+
+    def is_worse_than(self, other: "_Mean") -> bool:
+        change = _Mean(self.fits - other.fits)  # the panels share their shocks, so they are paired
+        return bool(np.all(change.value * [1, -1] > 2 * change.error))
+
+
+Means = Mapping[str, _Mean]
+
+
+def replicate() -> list[Comparison]:
+    """The calibration, Tables 4 and 5, and the comparative statics."""
+    calibrated, shocked = _panels(), _panels(policy_sd=POLICY_SD)
+    means = {
+        "calibrated": _means(_EXACT_PROXIES, calibrated),
+        "λ = 2": _means(_EXACT_PROXIES, _panels(leverage=2.0)),
+        "λz = 0": _means(_EXACT_PROXIES, _panels(leverage_slope=0.0)),
+    }
+    with_shocks = _means(_EXACT_PROXIES | {"Proxy-IV": ProxyIV(markov_degree=1)}, shocked)
+    with_shocks |= _means({"SEM": StochasticEM(markov_degree=1)}, shocked[:SEM_PANELS])
+    return [
+        _calibration(pd.concat(calibrated)),
+        _table_4(means["calibrated"]),
+        _table_5(with_shocks),
+        _comparative_statics(means),
+    ]
+
+
+def _panels(**changes: float) -> list[pd.DataFrame]:
+    solution = _MODEL.replace(**changes).solve()
+    return [solution.simulate(FIRMS, PERIODS, seed) for seed in range(1, PANELS + 1)]
+
+
+def _means(estimators: Mapping[str, Estimator], panels: list[pd.DataFrame]) -> dict[str, _Mean]:
+    means = {}
+    for name, estimator in estimators.items():
+        with quietly():  # most of these estimators are meant to fail here
+            fits = np.array([estimator.fit(panel).params[list(INPUTS)] for panel in panels])
+        means[name] = _Mean(fits)
+    return means
+
+
+def _rows(
+    label: str, published: Iterable[float], ours: np.ndarray, tolerance: np.ndarray
+) -> list[Row]:
+    cells = zip(INPUTS, published, ours.tolist(), tolerance.tolist(), strict=True)
+    return [Row(f"{label}, {name}", *numbers) for name, *numbers in cells]
+
+
+def _table_rows(table: Mapping[str, tuple[float, float]], means: Means) -> tuple[Row, ...]:
+    return tuple(
+        row
+        for name, published in table.items()
+        for row in _rows(name, published, means[name].value, means[name].tolerance)
+    )
+
+
+def _calibration(panel: pd.DataFrame) -> Comparison:
+    output, capital, wealth = (np.exp(panel[name]) for name in ("output", "capital", "wealth"))
+    moments = [
+        ("capital over output", 1.69, (capital / output).mean(), capital.sum() / output.sum()),
+        ("wealth over output", 0.89, (wealth / output).mean(), wealth.sum() / output.sum()),
+        (
+            "corr(productivity, wealth over capital)",
+            0.3,
+            panel["true_productivity"].corr(wealth / capital),
+            None,
+        ),
+    ]
+    return Comparison(
+        title="Calibration moments",
+        reason="The paper picks λ, λz and η to match these moments of its confidential data. It "
+        "prints λ and λz, but neither η nor the model's own moments. Our η is the model's default, "
+        "and the ratios also depend on how they are averaged.",
+        criterion=f"A calibrated moment agrees within {_MOMENT_SHARE:.0%} of its target.",
+        rows=tuple(
+            Row(name, target, ours, _MOMENT_SHARE * target, also)
+            for name, target, ours, also in moments
+        ),
+        variant="as a ratio of totals",
+        unstated=(*_UNSTATED, "ratios are means of firms' own ratios"),
+    )
+
+
+def _table_4(means: Means) -> Comparison:
+    return Comparison(
+        title="Table 4: estimates without policy shocks",
+        reason="The size of OP's bias depends on the sd of wage shocks, which the paper does not "
+        "give: the smaller it is, the more of labour's variation is productivity that the proxy "
+        "misses. Matching the published figure would only be a choice of that sd.",
+        criterion=f"{_CRITERION}.",
+        rows=_table_rows(TABLE_4, means),
+        claims=(
+            ("OP overstates labour and understates capital.", means["OP"].has_op_pattern()),
+            ("OPA recovers both elasticities.", means["OPA"].near(_TRUTH)),
+            ("Proxy-Wealth recovers both elasticities.", means["Proxy-Wealth"].near(_TRUTH)),
+        ),
+        unstated=_UNSTATED_FITS,
+    )
+
+
+def _table_5(means: Means) -> Comparison:
+    return Comparison(
+        title="Table 5: estimates with policy shocks",
+        reason="The paper gives neither the shocks' size nor how they enter, and both decide how "
+        "far, and which way, the first three estimators err. Our Proxy-IV has a polynomial first "
+        "stage and an IV second stage, because the printed form is inconsistent on this model.",
+        criterion=f"{_CRITERION}.",
+        rows=_table_rows(TABLE_5, means),
+        claims=(
+            *((f"{name} is biased.", not means[name].near(_TRUTH)) for name in TABLE_4),
+            *(
+                (f"{name} recovers both elasticities.", means[name].near(_TRUTH))
+                for name in ("Proxy-IV", "SEM")
+            ),
+        ),
+        unstated=(
+            *_UNSTATED_FITS,
+            f"sd of the shocks to realised log capital and wealth = {POLICY_SD:g}",
+            f"degree 4 for Proxy-IV; cubic rules for SEM, fitted to {SEM_PANELS} of the panels",
+        ),
+    )
+
+
+def _comparative_statics(means: Mapping[str, Means]) -> Comparison:
+    base, tight, flat = means.values()
+    rounding = 0.005
+    rows = []
+    for (case, name), published in BIASES.items():
+        mean = means[case][name]
+        rows += _rows(f"{name}'s bias, {case}", published, mean.bias, mean.tolerance + rounding)
+    unmoved = all(tight[name].near(base[name].value) for name in ("OPA", "Proxy-Wealth"))
+    return Comparison(
+        title="Comparative statics in the collateral constraint",
+        reason="As in Table 4, the biases' sizes depend on the unstated sd of wage shocks. The "
+        "statements about their directions do not.",
+        criterion=f"{_CRITERION}, plus {rounding:g} for the paper's rounding. A bias is worse when "
+        "both elasticities move away by over two Monte Carlo standard errors.",
+        rows=tuple(rows),
+        claims=(
+            ("Lowering λ from 2.5 to 2 makes OP worse.", tight["OP"].is_worse_than(base["OP"])),
+            ("It leaves OPA and Proxy-Wealth unchanged.", unmoved),
+            ("Lowering λz from 0.5 to 0 makes OP worse.", flat["OP"].is_worse_than(base["OP"])),
+            ("It biases OPA too.", flat["OPA"].has_op_pattern()),
+            ("OPA is then still better than OP.", flat["OP"].is_worse_than(flat["OPA"])),
+            (
+                "It leaves Proxy-Wealth unchanged.",
+                flat["Proxy-Wealth"].near(base["Proxy-Wealth"].value),
+            ),
+        ),
+        unstated=_UNSTATED_FITS,
+    )
