@@ -11,7 +11,7 @@ from firmlab.estimators.inference import cluster_cov
 from firmlab.estimators.treatment.steps import mean_influence
 from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
 
-_LEVEL = 0.01  # Becker and Ichino's
+_LEVEL = 0.01  # strict, since there is a test for each covariate in each stratum
 
 
 def balance_table(

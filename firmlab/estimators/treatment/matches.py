@@ -10,7 +10,9 @@ from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
 _KERNEL_REACH = {"gaussian": 6.0, "epanechnikov": 1.0}  # in bandwidths
 _EXACT_PAIRS = 1_000_000
 _BINS_PER_BANDWIDTH = 200
-_SPLIT_T = 2.576  # a stratum is halved while its groups' mean scores differ at the 1% level
+# A stratum is halved while its groups' mean scores differ by more than this many standard errors.
+# Stopping at a 1% test leaves small gaps of one sign in every stratum, which add up to a bias.
+_SPLIT_T = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ def within_strata(treated: FloatArray, controls: FloatArray, cuts: FloatArray) -
 
 
 def stratum_cuts(treated: FloatArray, controls: FloatArray, strata: int) -> FloatArray:
-    """Becker and Ichino's strata: equal bands of the score, halved until each is balanced in it."""
+    """Equal bands of the score, halved until each is balanced in it."""
 
     def between(scores: FloatArray, low: float, high: float) -> FloatArray:
         return scores[slice(*np.searchsorted(scores, [low, high]))]

@@ -25,7 +25,7 @@ from firmlab.options import option
 
 _MANY_OFF_SUPPORT = 0.1  # as a share of the treated
 _LARGE_BIAS = 0.5  # in standard errors, where a 95% interval covers about 92%
-_IMBALANCED = 0.25  # in sds; Rubin's rule of thumb
+_IMBALANCED = 0.25  # in sds
 _METHOD_OF = {
     "neighbors": "nearest",
     "caliper": "nearest",
@@ -66,6 +66,8 @@ class Matching(Evaluation):
     def fit(self, data: pd.DataFrame) -> Estimate:
         formula = Formula(self.treatment, data, "treatment")
         outcome = variable(self.outcome, data, "outcome")
+        if not formula.full.variables:
+            raise OptionError("treatment needs covariates to match on. Or use mean-difference.")
         if involving(formula.full.terms, [self.outcome]).any():
             raise OptionError(f"The outcome '{self.outcome}' cannot be in the propensity score.")
         losses = [(f"missing {self.outcome}", np.isnan(outcome)), *formula.losses()]
@@ -104,6 +106,10 @@ class Matching(Evaluation):
                 f"standard error of {np.sqrt(cov[0, 0]):.3g}. Match more tightly (a smaller "
                 "bandwidth, radius or caliper), or set support to both."
             )
+        if not sample.classical:
+            # The influence function supposes exact matches. Where scores vary little, what loose
+            # matches leave unbalanced is chance, and belongs in the variance.
+            cov = cov + bias**2
 
         varying = np.flatnonzero(np.ptp(choice.regressors, axis=0) > 0)
         covariates, terms = choice.regressors[:, varying], [choice.terms[at] for at in varying]

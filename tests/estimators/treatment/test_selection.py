@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+
+from firmlab.data.formulas import equation
+from firmlab.errors import EstimationError, FirmlabWarning, OptionError
+from firmlab.estimators import EndogenousTreatment, Heckman, SwitchingRegression, ThresholdModel
+from firmlab.estimators.binary import fit_binary
+from firmlab.estimators.treatment.selection import Regime
+from firmlab.estimators.treatment.selection_likelihood import Likelihood
+from firmlab.models import SubsidyFirm
+from firmlab.numerics.newton import jacobian
+
+ENDOGENOUS = ThresholdModel(instruments="budget + priority")
+
+
+def assert_recovers(fit, truth):
+    for name, value in truth.items():
+        assert fit.params[name] == pytest.approx(value, abs=3.5 * fit.std_errors[name]), name
+        assert fit.std_errors[name] < 0.2, name
+
+
+def test_the_likelihoods_derivatives_match_differences(firms):
+    choice = equation("grant ~ size + budget", firms, "")
+    probit = fit_binary(choice.outcome, choice.regressors, choice.terms, "grant")
+    seen = np.arange(400)  # both choices, and some rows with no outcome
+    regime = Regime("outcome", seen, equation("rd ~ size", firms.iloc[seen], ""))
+    likelihood = Likelihood(probit, choice.outcome == 1, [regime])
+    point = likelihood.to_point @ [-0.5, 0.2, 0.4, 10, 1, 0.3, 0.6]
+    slopes = jacobian(lambda at: np.array([likelihood(at)[0]]), point)[0]
+    np.testing.assert_allclose(likelihood.scores(point).sum(axis=0), slopes, atol=1e-5)
+    bends = jacobian(lambda at: likelihood(at)[1], point)
+    np.testing.assert_allclose(likelihood.hessian(point), bends, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["two-step", "ml"])
+@pytest.mark.parametrize(("rule", "sign"), [("winners", 1), ("weak", -1)])
+def test_the_mills_terms_have_the_right_signs(method, rule, sign):
+    model = SubsidyFirm(assignment=rule)
+    rho, sigma = sign * 0.6 / np.hypot(0.6, 1), np.hypot(0.8, 0.8)
+    data = model.solve().simulate(10_000, 1, seed=1)
+    fit = EndogenousTreatment(method=method, restarts=False).fit(data)
+    assert_recovers(fit, {"outcome:grant": 1.5, "rho": rho, "sigma": sigma})
+
+    # Better firms now gain more, so the two regimes differ and so do att and ate.
+    gains = data["grant"] * 0.5 * data["true_quality"]
+    fit = SwitchingRegression(method=method, restarts=False).fit(data.assign(rd=data["rd"] + gains))
+    truth = {"att": 1.5 + gains.sum() / data["grant"].sum(), "ate": 1.5}
+    truth |= {"rho_treated": rho, "rho_untreated": rho, "sigma_treated": 1.5 * sigma}
+    assert_recovers(fit, truth)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "rule"),
+    [
+        (ThresholdModel(), "observables"),
+        (ThresholdModel(method="ml", restarts=False), "observables"),
+        (ENDOGENOUS, "winners"),
+    ],
+)
+def test_threshold_models_recover_the_gaps(estimator, rule):
+    model = SubsidyFirm(assignment=rule, grants="levels", grant_share=0.999, fixed_cost=65)
+    solution = model.solve()
+    data = solution.simulate(30_000, 1, seed=1)
+    fit = estimator.fit(data)
+    gaps = {name: solution.truth[name] for name in ("share_induced", "mean_gap")}
+    assert_recovers(fit, {"outcome:subsidy": 0.75, **gaps})
+    for name in ("profitability_gap", "threshold"):
+        slope, intercept = np.polyfit(fit.rows[name], data[f"true_{name}"], 1)
+        assert slope == pytest.approx(1, abs=0.15)
+        assert intercept + (slope - 1) * fit.rows[name].mean() == pytest.approx(0, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "fixture"), [(ENDOGENOUS, "barriers"), (SwitchingRegression(), "panel")]
+)
+def test_the_influence_of_a_firm_is_what_copying_it_does(estimator, fixture, request, monkeypatch):
+    """This fails if any step's error is left out of a later step's."""
+    from firmlab.estimators.treatment.sample import Sample
+
+    data = request.getfixturevalue(fixture)
+    influences, cov = [], Sample.cov
+    monkeypatch.setattr(Sample, "cov", lambda *given: influences.append(given[1]) or cov(*given))
+    fit = estimator.fit(data)
+    influence = influences[-1]
+    predicted, actual = [], []
+    for firm in range(1, 13):
+        own = (data["firm"] == firm).to_numpy()
+        twice = estimator.fit(data.iloc[np.r_[: len(data), np.flatnonzero(own)]]).params
+        actual.append((twice - estimator.fit(data[~own]).params) / 2)
+        predicted.append(influence[own].sum(axis=0))
+    misses = np.linalg.norm(np.subtract(predicted, actual), axis=0) / np.linalg.norm(actual, axis=0)
+    assert dict(zip(fit.params.index, misses, strict=True)) == pytest.approx(
+        dict.fromkeys(fit.params.index, 0), abs=0.2
+    )
+
+
+def test_unselected_rows_need_no_outcome(barriers):
+    hidden = barriers.assign(rd=barriers["rd"].where(barriers["does_rd"] == 1))
+    fit = Heckman().fit(hidden)
+    assert fit.nobs == len(barriers)
+    np.testing.assert_allclose(fit.params, Heckman().fit(barriers).params)
+
+
+def test_grants_that_only_performers_get_leave_the_effect_but_no_gaps(barriers):
+    paid = barriers.eval("subsidy = subsidy * does_rd")
+    with pytest.raises(EstimationError, match="separation: 'does_rd' is always 1 when 'subsidy'"):
+        ThresholdModel().fit(paid)
+    with pytest.warns(FirmlabWarning, match="gaps are left out"):
+        fit = ENDOGENOUS.fit(paid)
+    expected = ENDOGENOUS.fit(barriers).params["outcome:subsidy"]
+    assert fit.params["outcome:subsidy"] == pytest.approx(expected)
+    assert "mean_gap" not in fit.params
+
+
+def test_a_missing_exclusion_restriction_is_named(panel, barriers):
+    for estimator, data in (
+        (Heckman(selection="does_rd ~ subsidy + size"), barriers),
+        (EndogenousTreatment(treatment="grant ~ size + cash_flow"), panel),
+        (SwitchingRegression(treatment="grant ~ size + cash_flow"), panel),
+        (ENDOGENOUS.replace(selection="does_rd ~ subsidy + size"), barriers),
+    ):
+        with pytest.warns(FirmlabWarning) as caught:
+            estimator.fit(data)
+        assert any("Missing exclusion restriction" in str(each.message) for each in caught)
+    with pytest.raises(EstimationError, match="Missing exclusion restriction"):
+        ThresholdModel(instruments="barrier").fit(barriers)
+
+
+def test_options_that_do_not_fit_together_are_refused(barriers):
+    with pytest.raises(OptionError, match="two-step"):
+        ENDOGENOUS.replace(method="ml")
+    with pytest.raises(OptionError, match="each of 2 regimes"):
+        SwitchingRegression(method="ml", start_rho=0.5)
+    with pytest.raises(OptionError, match="both outcome and selection"):
+        ThresholdModel(selection="does_rd ~ size + barrier").fit(barriers)
