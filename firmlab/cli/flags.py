@@ -56,13 +56,12 @@ def _flag(field: dataclasses.Field[Any], kind: Any, group: str) -> inspect.Param
     ):
         shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
         words += f" Default: {shown}."
-    negative = f"--no-{field.name.replace('_', '-')}" if default is True else ()
+    switch = kind in (bool, bool | None)
+    negative = f"--no-{field.name.replace('_', '-')}" if switch and default is not False else ()
     settings = Parameter(
         help=words, group=group, show_default=False, negative=negative, metavar=_placeholder(kind)
     )
-    annotation = (
-        Annotated[bool | None, settings] if kind is bool else Annotated[str | None, settings]
-    )
+    annotation = Annotated[bool | None, settings] if switch else Annotated[str | None, settings]
     return inspect.Parameter(
         field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

@@ -1,5 +1,15 @@
 """Reading users' files, and checking panels."""
 
-from firmlab.data.reader import read_table
+from typing import TYPE_CHECKING
 
-__all__ = ["read_table"]
+from firmlab.catalog import lazy_exports
+
+if TYPE_CHECKING:
+    from firmlab.data.enterprises import aggregate_enterprises
+    from firmlab.data.reader import read_table
+
+__all__ = ["aggregate_enterprises", "read_table"]
+
+__getattr__ = lazy_exports(
+    __name__, "firmlab.data.enterprises:aggregate_enterprises", "firmlab.data.reader:read_table"
+)

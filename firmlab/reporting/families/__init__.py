@@ -9,7 +9,7 @@ from firmlab.estimators import Estimate
 from firmlab.reporting.style import Exhibit
 
 # Built-in name to the module here that draws for it.
-_BY_MODEL = {"rd-search": "search", "subsidy": "subsidy"}
+_BY_MODEL = {"rd-jump": "rd_jump", "rd-search": "search", "subsidy": "subsidy"}
 _BY_ESTIMATOR = {
     "sem": "latent",
     "policy-rules": "latent",
