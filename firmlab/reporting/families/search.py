@@ -137,10 +137,10 @@ def _draw_outcomes(panel: Axes, rows: pd.DataFrame) -> None:
     for label, chosen, color in (
         ("adopted an idea", ~broken & (searched["adopted"] == 1), COLORS[0]),
         ("fell back", ~broken & (searched["adopted"] == 0), COLORS[2]),
-        ("stopped too soon", broken, COLORS[1]),
+        ("below its threshold", broken, COLORS[1]),
     ):
-        points = searched.loc[chosen, ["threshold", "productivity_after"]].to_numpy()
-        panel.scatter(*points.T, s=9, color=color, alpha=0.6, lw=0, label=label, rasterized=True)
+        across, up = searched["threshold"][chosen], searched["productivity_after"][chosen]
+        panel.scatter(across, up, s=9, color=color, alpha=0.6, lw=0, label=label, rasterized=True)
     ends = searched["threshold"].agg(["min", "max"])
     panel.plot(ends, ends, **TRUTH)
     panel.set(xscale="log", yscale="log", xlabel="last threshold", ylabel="productivity after")
@@ -196,7 +196,7 @@ def _panels(names: list[str]) -> tuple[Figure, dict[str, Axes]]:
 
 
 def _legend(figure: Figure) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

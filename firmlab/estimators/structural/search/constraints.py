@@ -28,6 +28,13 @@ def broken_constraints(
     }
 
 
+def contradicts_boundary(searches: Searches, ideas: Ideas) -> bool:
+    """Whether some firm did what no rate at or above the boundary's would have it do."""
+    margin = 1 + searches.options.fallback_margin
+    too_long = (searches.steps > 0) & (_last_premium(searches, ideas) < -_INDIFFERENCE)
+    return bool((too_long | (searches.after * margin < searches.firms.default)).any())
+
+
 def least_depreciation(searches: Searches) -> tuple[Searches, str]:
     """The sample at the least depreciation that explains it, and what set that level.
 

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from firmlab.errors import warn
+from firmlab.errors import OptionError, warn
 from firmlab.estimators.structural.search.options import SearchOptions
 
 if TYPE_CHECKING:
     from firmlab.estimators.structural.search.result import SearchEstimate
     from firmlab.estimators.structural.search.sample import Searches
-    from firmlab.models.rd_search.ideas import Ideas
 
 _DISAGREEMENT = 4.0  # standard deviations of the score
 
@@ -62,12 +61,17 @@ class SearchNaive(SearchOptions):
 
     def fit(self, data: pd.DataFrame) -> "SearchEstimate":
         """Maximise the likelihood while thresholds move with the rate."""
+        from firmlab.estimators.structural.search.fixed_point import estimates_shape, fixed_point
         from firmlab.estimators.structural.search.likelihood import log_likelihood
         from firmlab.estimators.structural.search.naive import naive_maximum
         from firmlab.estimators.structural.search.result import report
 
         searches, depreciation_from = _read(data, self)
-        family, notes = _family(searches)
+        family = searches.family()
+        notes = ["This estimate is biased downwards. Report search-fixed-point instead."]
+        if estimates_shape(searches):
+            family = fixed_point(searches)
+            notes.append("shape is the fixed point's, and is treated as known.")
         ideas, variance = naive_maximum(searches, family)
         return report(
             "Sequential search: naive likelihood",
@@ -77,27 +81,35 @@ class SearchNaive(SearchOptions):
             data,
             depreciation_from=depreciation_from,
             diagnostics={"log_likelihood": log_likelihood(searches, ideas)},
-            notes=["This estimate is biased downwards. Report search-fixed-point instead.", *notes],
+            notes=notes,
         )
 
 
 class SearchSupport(SearchOptions):
     """The least rate at which every accepted idea beats its threshold: precise but fragile."""
 
+    def _validate(self) -> None:
+        super()._validate()
+        if self.distribution == "gamma" and self.shape is None:
+            raise OptionError(
+                "search-support needs the gamma's shape: the error in an estimated one would dwarf "
+                "its interval. Give shape, or use search-fixed-point."
+            )
+
     def fit(self, data: pd.DataFrame) -> "SearchEstimate":
         """Find the boundary, and check it against the rest of the data."""
+        from firmlab.estimators.structural.search.constraints import contradicts_boundary
         from firmlab.estimators.structural.search.likelihood import score_statistic
         from firmlab.estimators.structural.search.result import report
         from firmlab.estimators.structural.search.support import boundary
 
         searches, depreciation_from = _read(data, self)
-        family, notes = _family(searches)
-        found = boundary(searches, family)
+        found = boundary(searches, searches.family())
         statistic = score_statistic(searches, found.ideas)
-        if abs(statistic) > _DISAGREEMENT:
+        if abs(statistic) > _DISAGREEMENT or contradicts_boundary(searches, found.ideas):
             warn(
-                "The rest of the data reject the boundary estimate. One mismeasured productivity "
-                "is enough to move it, so use search-fixed-point."
+                "The rest of the data contradict the boundary estimate, so do not trust it or its "
+                "interval. One mismeasured productivity can move it. Use search-fixed-point."
             )
         return report(
             "Sequential search: boundary",
@@ -109,8 +121,7 @@ class SearchSupport(SearchOptions):
             diagnostics={"score_statistic": statistic},
             notes=[
                 "If productivity is measured without error, the truth is never below this estimate "
-                "and the interval, which starts there, is exact. The error is not normal.",
-                *notes,
+                "and the interval, which starts there, is exact. The error is not normal."
             ],
             boundary=found,
         )
@@ -123,12 +134,3 @@ def _read(data: pd.DataFrame, options: SearchOptions) -> tuple["Searches", str]:
 
     searches = read_searches(data, options)
     return least_depreciation(searches) if options.depreciation is None else (searches, "")
-
-
-def _family(searches: "Searches") -> tuple["Ideas", list[str]]:
-    """The distribution for an estimator of the rate alone, and a note if it borrows the shape."""
-    from firmlab.estimators.structural.search.fixed_point import estimates_shape, fixed_point
-
-    if not estimates_shape(searches):
-        return searches.family(), []
-    return fixed_point(searches), ["shape is the fixed point's, and is treated as known."]

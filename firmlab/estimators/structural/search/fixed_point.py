@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from firmlab.errors import EstimationError
+from firmlab.errors import EstimationError, warn
 from firmlab.estimators.inference import cluster_cov
 from firmlab.estimators.structural.search.likelihood import (
     all_draws,
@@ -28,6 +28,7 @@ PRECISION = 1e-10  # relative, of every root
 _SECANTS = 8
 _LAST_STEP = 1e-7  # secants converge so fast that the error after such a step is far smaller
 _DIFFERENCE = 1e-6
+_FEW_FIRMS = 30
 
 
 def too_thick_a_tail(ideas: Ideas) -> EstimationError:
@@ -135,6 +136,7 @@ def precision(searches: Searches, ideas: Ideas) -> Precision:
         for draws in all_draws(searches, there):
             totals += draws.scores(there, with_shape).sum(axis=1)
     hessian, total = ((sums - scores.sum(axis=1)).T / _DIFFERENCE for sums in (held, moving))
+    _check_variation(searches, scores[0])
     influence = -np.linalg.solve(total, scores).T * levels
     slopes = np.linalg.eigvals(np.eye(len(levels)) - np.linalg.solve(hessian, total))
     return Precision(
@@ -143,3 +145,15 @@ def precision(searches: Searches, ideas: Ideas) -> Precision:
         np.linalg.inv(-hessian) * np.outer(levels, levels),
         float(slopes[np.abs(slopes).argmax()].real),
     )
+
+
+def _check_variation(searches: Searches, rate_scores: FloatArray) -> None:
+    """The sandwich measures how firms' scores differ, so it needs firms that differ."""
+    firm = searches.panel.firm
+    if np.abs(np.bincount(firm, rate_scores)).max() < 1e-6:
+        raise EstimationError(
+            "Standard errors need at least two firms that searched, with different results."
+        )
+    searchers = np.count_nonzero(np.bincount(firm, searches.steps))
+    if searchers < _FEW_FIRMS:
+        warn(f"Only {searchers} firms searched. With so few, intervals are somewhat too narrow.")

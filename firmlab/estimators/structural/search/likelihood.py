@@ -54,13 +54,17 @@ class Draws(NamedTuple):
 
 def all_draws(searches: Searches, held: Ideas) -> Iterator[Draws]:
     """Every draw in the sample, a batch at a time, when firms' thresholds follow from `held`."""
-    adopted, fell_back = np.flatnonzero(searches.adopted), np.flatnonzero(searches.fell_back)
-    yield Draws(adopted, held.excess(searches.after[adopted]), accepted=True)
-    yield Draws(fell_back, held.excess(searches.fallback_ceiling[fell_back]), accepted=False)
-    earlier, rows = np.maximum(searches.steps - 1, 0), np.arange(len(searches.steps))
-    for batch in searches.firms.batches(held, np.ones_like(earlier), earlier):
-        thresholds = held.excess_at(batch.payoffs)
-        yield Draws(np.repeat(rows[batch.firms], batch.counts), thresholds, accepted=False)
+    adopted, rows = searches.adopted, np.arange(len(searches.steps))
+    yield Draws(rows[adopted], held.excess(searches.after[adopted]), accepted=True)
+    rejections = searches.steps - adopted
+    for batch in searches.firms.batches(held, np.ones_like(rejections), rejections):
+        below = held.excess_at(batch.payoffs)
+        # The last draw of a firm that seems to have fallen back may have lain within the margin.
+        fell_back = searches.fell_back[batch.firms]
+        last = np.cumsum(batch.counts)[fell_back] - 1
+        ceiling = held.excess(searches.fallback_ceiling[batch.firms][fell_back])
+        below[last] = np.maximum(below[last], ceiling)
+        yield Draws(np.repeat(rows[batch.firms], batch.counts), below, accepted=False)
 
 
 def log_jacobian(searches: Searches) -> float:

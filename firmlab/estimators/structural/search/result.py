@@ -34,7 +34,7 @@ class SearchEstimate(Estimate):
     def model(self) -> RDSearchFirm:
         """The model at these estimates, with the sample's medians and spreads."""
         searches, ideas, firms = self._searches, self._ideas, self._searches.firms
-        population = {}
+        population: dict[str, Any] = {}
         for name, levels, widest in (
             ("capital", firms.capital, MAX_SIZE_SD),
             ("resources", firms.resources[firms.resources > 0], MAX_SIZE_SD),

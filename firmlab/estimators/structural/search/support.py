@@ -8,8 +8,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from firmlab.errors import ConvergenceError, EstimationError
-from firmlab.estimators.structural.search.fixed_point import PRECISION, too_thick_a_tail
-from firmlab.estimators.structural.search.likelihood import rate_range
+from firmlab.estimators.structural.search.fixed_point import (
+    PRECISION,
+    score_bracket,
+    too_thick_a_tail,
+)
 from firmlab.estimators.structural.search.sample import Searches
 from firmlab.models.rd_search.firms import Firms
 from firmlab.models.rd_search.ideas import Ideas
@@ -57,7 +60,8 @@ class Boundary:
     def upper_limit(self, level: float) -> float:
         """The top of the exact interval that starts at the estimate."""
         surplus = cache(lambda rate: self.log_chance(rate) - math.log1p(-level))
-        low, width = self.ideas.rate, -math.log1p(-level) * self.mean_shortfall()
+        low = self.ideas.rate
+        width = float(np.fmin(-math.log1p(-level) * self.mean_shortfall(), low))
         for _ in range(_MAX_DOUBLINGS):
             if surplus(low + width) < 0:
                 return float(brentq(surplus, low, low + width, xtol=PRECISION * low))
@@ -67,7 +71,8 @@ class Boundary:
     def mean_shortfall(self) -> float:
         """The shortfall from the truth is nearly exponential, with this mean and deviation."""
         step = 1e-6 * self.ideas.rate
-        return -step / self.log_chance(self.ideas.rate + step)
+        drop = -self.log_chance(self.ideas.rate + step)
+        return step / drop if drop > 1e-10 else math.nan  # thresholds that every idea would beat
 
 
 def boundary(searches: Searches, family: Ideas) -> Boundary:
@@ -89,7 +94,7 @@ def boundary(searches: Searches, family: Ideas) -> Boundary:
     def ideas_at(gap: float) -> Ideas:
         return family.at(family.least_rate + gap)
 
-    low = rate_range(searches, family)[0]
+    low = score_bracket(searches, family)[0]
     while not (failing := acceptances.margins(ideas_at(low)) < 0).any():
         low /= 2
         if low < 1e-9 * family.least_rate:
