@@ -20,6 +20,7 @@ from firmlab.estimators.production.latent.rules import (
     RULES,
     Rules,
     States,
+    choices,
     sample_levels,
     sample_trends,
 )
@@ -121,7 +122,11 @@ class _Instrumented:
     def __init__(self, sample: Sample, basis: StateBasis, role: str) -> None:
         states, self._length = _states(sample), len(sample)
         last = sample.panel.lag(states.productivity)
-        choice = sample["output"] - sample["net_output"] if role == INPUTS else sample[role]
+        if role == INPUTS:
+            inputs = sample["output"] - sample["net_output"]
+            choice = centered(inputs, sample.panel.year, sample.year_effects)
+        else:
+            choice = choices(sample, role)
         rows = self.rows = np.flatnonzero(~np.isnan(last) & ~np.isnan(choice))
         if not rows.size:
             raise DataError(

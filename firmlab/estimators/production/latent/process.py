@@ -78,6 +78,11 @@ class ProcessMoments:
                     f"The variance behind {name} comes out negative ({variance:.3g}), so it is "
                     "shown as zero. It is very small, or productivity is not an AR(1)."
                 )
+        if self.values[0] >= 1:
+            warn(
+                f"Persistence is {self.values[0]:.3f}, so productivity does not return to its mean. "
+                "Permanent differences between firms have this effect on an AR(1)."
+            )
         if self.instrument_f < WEAK_INSTRUMENT_F:
             warn(
                 f"Net output is barely related to its past (F = {self.instrument_f:.1f}), so "

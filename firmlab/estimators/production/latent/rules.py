@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmlab.estimators.production.latent.states import STATES, StateBasis
+from firmlab.estimators.production.latent.states import STATES, StateBasis, centered
 from firmlab.estimators.production.linear import orthonormal
 from firmlab.estimators.production.sample import Sample
 from firmlab.numerics.arrays import BoolArray, FloatArray
@@ -28,10 +28,19 @@ class States(NamedTuple):
     capital: FloatArray
 
 
+def choices(sample: Sample, role: str) -> FloatArray:
+    """A rule's outcome, at the average year's prices if there are year effects."""
+    is_growth = role == "investment" and "capital_next" in sample.panel.columns
+    if is_growth or not sample.year_effects:
+        return sample[role]
+    stock = sample["capital" if role == "investment" else "wealth"]
+    return sample[role] + centered(stock, sample.panel.year, True) - (stock - stock.mean())
+
+
 def sample_levels(sample: Sample, productivity: FloatArray) -> dict[str, float]:
     """The means that centring took out."""
-    roles = ("output", "wealth", "capital", *RULES.values())
-    means = {role: float(np.nanmean(sample[role])) for role in roles}
+    means = {role: float(sample[role].mean()) for role in ("output", "wealth", "capital")}
+    means |= {role: float(np.nanmean(choices(sample, role))) for role in RULES.values()}
     return means | {"productivity": float(productivity.mean())}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from firmlab.errors import DataError, EstimationError
 from firmlab.estimators.production.latent.equations import Equation
-from firmlab.estimators.production.latent.rules import RULES
+from firmlab.estimators.production.latent.rules import RULES, choices
 from firmlab.estimators.production.latent.states import StateBasis, centered, year_columns
 from firmlab.estimators.production.latent.system import INITIAL, OUTPUT, PROCESS, System
 from firmlab.estimators.production.sample import Sample
@@ -41,7 +41,8 @@ class Specification:
                 raise DataError(
                     f"The {rule} rule has no usable rows: all have {sample.why_missing[role]}."
                 )
-            equations[rule] = self.rule(sample[role][rows] - sample[role][rows].mean(), rows)
+            chosen = choices(sample, role)[rows]
+            equations[rule] = self.rule(chosen - chosen.mean(), rows)
         for at, name in enumerate(sample.labor_names):
             # With the earlier labour inputs as regressors, their shocks may be correlated.
             shifters = np.vstack([controls, self.inputs[:at]])
