@@ -17,6 +17,7 @@ from firmlab.montecarlo import Results
 BIASED, SMALL, CLEAN, UNCLEAR, FAILED = "biased", "small", "clean", "unclear", "failed"
 _LEVEL = 0.01  # stricter than 5%, since a table makes many comparisons
 _ZERO_TRUTH_SHARE = 0.5  # of the estimates' spread: the yardstick where the truth is zero
+_WILD = 10  # times the spread of the central estimates
 _IN_FULL = 4  # estimators given a sentence each
 _SCENARIOS_IN_FULL = 6
 
@@ -136,7 +137,17 @@ def _within(table: pd.DataFrame) -> list[str]:
         failed, tried = int(rows["n_failed"].max()), int((rows["n_ok"] + rows["n_failed"]).max())
         if label in having[FAILED]:
             sentences.append(f"{label} failed in every replication.")
-        elif failed:
+            continue
+        # The median's error gives the spread that the estimates would have without their tails.
+        core = rows["median_bias_mcse"] * np.sqrt(2 * rows["n_ok"] / np.pi)
+        wild = rows[(rows["empirical_se"] > _WILD * core) & (core > 0) & (rows["n_ok"] >= 20)]
+        if len(wild):
+            row = wild.iloc[0]
+            sentences.append(
+                f"{label} has a few wild estimates of {row['parameter']}, which dominate its mean "
+                f"and spread. Its median bias is {_figure(row['median_bias'], signed=True)}."
+            )
+        if failed:
             sentences.append(
                 f"{label} failed in {failed:,} of {tried:,} replications; its figures describe "
                 "only the others, which may flatter it."
@@ -206,8 +217,8 @@ def _unclear(labels: list[str], rows: pd.DataFrame) -> str:
     row = open_rows.loc[open_rows["size"].fillna(0).idxmax()]
     where = _cell(row, one)
     return (
-        f"{listed(labels, 20)} {'shows' if one else 'show'} no clear bias that matters, "
-        f"but more replications are needed to rule one out: the bias in {where} is "
+        f"It would take more replications to tell whether {listed(labels, 20)} "
+        f"{'has' if one else 'have'} a bias that matters: the bias in {where} is "
         f"{_figure(row['bias'], signed=True)}, with a Monte Carlo standard error of "
         f"{_figure(row['bias_mcse'])}.{_honesty(rows, one)}"
     )
@@ -224,7 +235,9 @@ def _honesty(rows: pd.DataFrame, one: bool) -> str:
         f"{row['coverage']:.0%} of the time for {_cell(row, one)}"
         for _, row in short.sort_values("coverage", kind="stable").iterrows()
     ]
-    text = f" But {whose.lower()} 95% intervals cover the truth only {listed(cases, 4)}"
+    if len(cases) > 3:
+        cases = [f"{_coverage(short)} in {len(cases)} of {len(rows)} cases"]
+    text = f" {whose} 95% intervals, though, cover the truth only {listed(cases)}"
     # If intervals would cover once the bias is taken away, the bias is what makes them miss.
     noise = 2.5 * np.sqrt(0.95 * 0.05 / short["n_intervals"])
     narrow = short["bias_eliminated_coverage"] < 0.95 - noise

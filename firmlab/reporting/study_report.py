@@ -28,6 +28,7 @@ from firmlab.reporting.study_tables import by_parameter, laid_out, without_repea
 from firmlab.reporting.style import Exhibit
 
 _OPEN_TABLES = 6  # with more scenarios than this, each one's table is folded away
+_OPEN_ROWS = 120  # and so it is with more rows than this in all
 _MAX_FIGURES = 6  # of one kind
 _MAX_MESSAGES = 60
 
@@ -146,7 +147,7 @@ def _performance(results: Results, paired: pd.DataFrame) -> Iterator[str]:
         "large and significant, and coverage significantly below 95%."
     )
     labels = ["parameter", "estimator"]
-    many = len(results.scenarios) > _OPEN_TABLES
+    many = len(results.scenarios) > (_OPEN_TABLES if len(table) <= _OPEN_ROWS else 1)
     for name, rows in table.groupby("parameter", sort=False) if many else ():
         biases = study_tables.overview(rows, laid_out(rows, [], {"bias": "bias"})["bias"])
         shading = study_tables.overview(rows, rows["verdict"].map({BIASED: "bad"}))

@@ -89,10 +89,12 @@ def for_papers(results: Results) -> tuple[pd.DataFrame, int]:
 
 
 def overview(rows: pd.DataFrame, cells: pd.Series) -> pd.DataFrame:
-    """One parameter's `cells` with scenarios down the side and estimators across."""
+    """One parameter's `cells` by scenario and estimator; many estimators go down the side."""
     keys = pd.MultiIndex.from_frame(rows[["scenario", "estimator"]])
     wide = cells.set_axis(keys).unstack()
     wide = wide.reindex(index=keys.unique(0), columns=keys.unique(1)).fillna("")
+    if wide.shape[1] > max(len(wide), 6):
+        wide = wide.T
     return wide.rename_axis(index="", columns=None).reset_index()
 
 
@@ -154,5 +156,7 @@ def _cell(name: str, value: float, error: float, digits: int) -> str:
     elif name.startswith("mse"):
         shown = f"{value:{'+' * signed}.2e}", "" if math.isnan(error) else f"{error:.1e}"
     else:
+        if 10 <= abs(value) < math.inf:  # a wild estimate must not widen the whole column
+            digits = max(min(digits, 5 - int(math.log10(abs(value)))), 0)
         shown = tables.number(value, digits, signed), tables.number(error, digits)
     return f"{shown[0]} ({shown[1]})" if shown[1] else shown[0]

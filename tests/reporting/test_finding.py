@@ -42,6 +42,13 @@ def test_noise_is_neither_bias_nor_its_absence():
     assert "close to the truth" not in text
 
 
+def test_wild_estimates_are_pointed_out():
+    draws = around(0.5)
+    assert "wild" not in text_of(single(draws))
+    draws[:2] = 1e4
+    assert "a few wild estimates of beta" in text_of(single(draws))
+
+
 def test_a_true_zero_is_judged_against_the_spread():
     assert judged(single(around(0.02), truth=0))["verdict"].item() == "biased"
     assert judged(single(around(0.0), truth=0))["verdict"].item() == "clean"
