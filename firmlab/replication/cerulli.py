@@ -1,5 +1,7 @@
 """Cerulli (2008): the contrasts of Tables 2 and 3, and the survey's claims about bias."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -32,7 +34,7 @@ def replicate() -> list[Comparison]:
     return [_contrasts("Table 2", _TABLE_2), _contrasts("Table 3", _TABLE_3), _biases()]
 
 
-def _contrasts(name: str, published: dict[str, tuple[int, ...]]) -> Comparison:
+def _contrasts(name: str, published: Mapping[str, tuple[int, ...]]) -> Comparison:
     """Fit the dynamic estimator to firms whose only noise is lasting, and so differences out."""
     lags = len(next(iter(published))) - 1
     model = SubsidyFirm(

@@ -25,8 +25,8 @@ def balance_table(
 
     Both differences use the sd before matching, so that only the means can improve them.
     """
-    groups = [treated * 1.0, ~treated * 1.0, weights * treated, weights * ~treated]
-    groups = [group / group.sum() for group in groups]
+    sides = [treated, ~treated, weights * treated, weights * ~treated]
+    groups: list[FloatArray] = [np.asarray(side / side.sum(), dtype=float) for side in sides]
     rows = []
     for values in covariates.T:
         values = np.ascontiguousarray(values)

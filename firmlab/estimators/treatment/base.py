@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,13 +12,16 @@ from firmlab.data.columns import column, has_column, numeric
 from firmlab.data.formulas import Equation
 from firmlab.data.panel import firm_codes
 from firmlab.errors import OptionError, suggest, warn
+from firmlab.estimators.design_checks import quoted
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.additionality import verdict
+from firmlab.estimators.treatment.instruments import involving
 from firmlab.estimators.treatment.sample import Losses, Sample, usable_rows
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import Options, option
 
 _FEW_CLUSTERS = 30
+_FEW_FUNDED = 10
 _USUAL_POLICIES = ("subsidy", "grant")
 
 
@@ -29,6 +33,7 @@ class Effect:
     outcome: str
     doses: FloatArray  # the policy variable, on `rows` of the user's table
     rows: IntArray
+    terms: tuple[str, ...] = ()  # those that involve the policy variable, if it is in a formula
 
 
 class Evaluation(Options):
@@ -90,8 +95,15 @@ class Evaluation(Options):
             raise OptionError(f"Two parameters would be called '{twice}'. Rename that column.")
         fit = Estimate.from_arrays(names, values, cov, title=title, nobs=len(sample), **extras)
         found = sample.diagnostics | dict(diagnostics or {})
+        if effect is not None:
+            _warn_of_few_funded(sample, effect)
         if effect is None:
             sentence = "For an additionality case, name the subsidy's term in policy."
+        elif len(effect.terms) > 1:
+            sentence = (
+                f"No additionality case is given, since the effect is split between "
+                f"{quoted(effect.terms)} and so differs from firm to firm."
+            )
         else:
             found["additionality"], sentence = verdict(
                 float(fit.params[effect.parameter]),
@@ -145,11 +157,22 @@ class TermEvaluation(Evaluation):
         if (policy := self._policy(equation.terms)) is None:
             return None
         doses = equation.regressors[:, equation.terms.index(policy)]
-        return Effect(prefix + policy, equation.response, doses, rows)
+        related = compress(equation.terms, involving(equation.terms, [policy]))
+        return Effect(prefix + policy, equation.response, doses, rows, tuple(related))
 
 
 def _is_dummy(values: FloatArray) -> bool:
     return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _warn_of_few_funded(sample: Sample, effect: Effect) -> None:
+    funded = np.searchsorted(sample.rows, effect.rows[effect.doses != 0])
+    units = len(funded if sample.clusters is None else np.unique(sample.clusters[funded]))
+    if units < _FEW_FUNDED and not sample.classical and sample.n_clusters >= _FEW_CLUSTERS:
+        warn(
+            f"Subsidies go to only {units} of the {sample.n_clusters:,} firms or clusters, so the "
+            "effect's standard error is likely to be too small."
+        )
 
 
 def _warn_of_hidden_panel(data: pd.DataFrame, rows: IntArray) -> None:

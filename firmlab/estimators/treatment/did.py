@@ -14,9 +14,10 @@ from firmlab.estimators.treatment.panel_base import (
     PANEL_OUTCOME,
     Calendar,
     PanelEvaluation,
+    has_gap,
     lag_names,
 )
-from firmlab.estimators.treatment.sample import Formula
+from firmlab.estimators.treatment.sample import Formula, require_variation
 from firmlab.estimators.treatment.steps import least_squares, small_sample
 from firmlab.options import option
 
@@ -39,12 +40,13 @@ class _Differenced(PanelEvaluation):
         losses = [
             *calendar.losses(),
             *formula.losses(),
-            ("no complete row last year", np.isnan(changes).any(axis=1)),
-            (f"unknown earlier {policy}", np.isnan(doses).any(axis=1)),
-            ("funded earlier", (doses[:, lags + 1 :] != 0).any(axis=1)),
+            ("no complete row last year", has_gap(changes)),
+            (f"unknown earlier {policy}", has_gap(doses)),
+            ("funded earlier", np.count_nonzero(doses[:, lags + 1 :], axis=1) > 0),
         ]
         sample = self._sample(data, losses)
         doses, changes = doses[sample.rows], changes[sample.rows]
+        require_variation(full.outcome[sample.rows], full.response)
         funded = doses[:, 0] != 0
         if not funded.any():
             raise EstimationError(
@@ -59,7 +61,7 @@ class _Differenced(PanelEvaluation):
             [np.ones(len(sample)), dummies, changes_in_dose, changes[:, 1:]]
         )
         terms = ["Intercept", *years, *names]
-        require_full_rank(regressors, terms, "the changes from one year to the next")
+        require_full_rank(regressors, terms, "the equation in year-to-year changes")
         fit = least_squares(changes[:, 0], regressors)
         sandwich = fit.influence * np.sqrt(small_sample(len(sample), len(terms)))
         shown = slice(1 + len(years), None)

@@ -16,6 +16,7 @@ from firmlab.estimators.treatment.panel_base import (
     PANEL_OUTCOME,
     Calendar,
     PanelEvaluation,
+    has_gap,
     lag_names,
 )
 from firmlab.estimators.treatment.sample import Formula, Sample, usable_rows
@@ -43,7 +44,7 @@ class FixedEffects(PanelEvaluation):
             policy = self._required_policy(formula.full.terms)
             doses = calendar.lags(formula.term(policy), self.lags)
             policies = lag_names(policy, self.lags)
-            losses.append((f"unknown earlier {policy}", np.isnan(doses).any(axis=1)))
+            losses.append((f"unknown earlier {policy}", has_gap(doses)))
         complete = usable_rows(len(data), losses)[0]
         years_seen = np.bincount(calendar.firm[complete], minlength=calendar.firm.max() + 1)
         sample = self._sample(data, [*losses, ("firm seen once", years_seen[calendar.firm] == 1)])
@@ -94,7 +95,7 @@ def _identified(
     kept = [*new_columns(within[:, :years], within[:, :0]), *range(years, len(terms))]
     if len(firm) <= len(kept) + firm.max() + 1:
         raise EstimationError("Too few rows: the firm effects and terms use up all of them.")
-    require_full_rank(within[:, kept], [terms[at] for at in kept], "the changes within firms")
+    require_full_rank(within[:, kept], [terms[at] for at in kept], "the equation within firms")
     return kept, lengths[kept]
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from firmlab.data.formulas import Equation
 from firmlab.estimators.design_checks import require_binary
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import TermEvaluation
 from firmlab.estimators.treatment.linear import OUTCOME
-from firmlab.estimators.treatment.sample import Formula
+from firmlab.estimators.treatment.sample import Formula, Losses, Sample
 from firmlab.estimators.treatment.selection import Regime
 from firmlab.estimators.treatment.selection_base import SelectionModel
 from firmlab.options import option
@@ -26,12 +27,9 @@ class Heckman(SelectionModel, TermEvaluation):
 
     def fit(self, data: pd.DataFrame) -> Estimate:
         outcome = Formula(self.outcome, data, "outcome")
-        selection = Formula(self.selection, data, "selection")
-        losses = [*selection.losses(), *outcome.losses(selection.full.outcome == 1)]
-        sample = self._sample(data, losses)
-        choice = selection.on(sample.rows)
-        seen = np.flatnonzero(require_binary(choice.outcome, choice.response))
-        regime = Regime("outcome", seen, outcome.on(sample.rows[seen]))
+        sample, choice, regime = self._selected(
+            data, outcome, Formula(self.selection, data, "selection")
+        )
         _, found, diagnostics = self._estimate(choice, [regime], sample)
         return self._report(
             self._title("Selection model", regime.equation.response),
@@ -39,6 +37,16 @@ class Heckman(SelectionModel, TermEvaluation):
             found.names,
             found.values,
             sample.cov(found.influence, found.classical),
-            self._effect(regime.equation, sample.rows[seen], "outcome:"),
-            diagnostics={"selected": len(seen), **diagnostics},
+            self._effect(regime.equation, sample.rows[regime.rows], "outcome:"),
+            diagnostics={"selected": len(regime.rows), **diagnostics},
         )
+
+    def _selected(
+        self, data: pd.DataFrame, outcome: Formula, selection: Formula, losses: Losses = ()
+    ) -> tuple[Sample, Equation, Regime]:
+        """The sample, the selection equation on it, and the outcome's on its selected rows."""
+        unseen = outcome.losses(selection.full.outcome == 1)
+        sample = self._sample(data, [*selection.losses(), *unseen, *losses])
+        choice = selection.on(sample.rows)
+        seen = np.flatnonzero(require_binary(choice.outcome, choice.response))
+        return sample, choice, Regime("outcome", seen, outcome.on(sample.rows[seen]))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def require_outside(terms: Sequence[str], endogenous: Sequence[str]) -> None:
 
 def new_columns(candidates: FloatArray, included: FloatArray) -> list[int]:
     """The candidates that add something to `included` and to the candidates before them."""
-    triangle = np.linalg.qr(np.column_stack([included, candidates]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([included, candidates]), mode="r"))
     kept = list(range(included.shape[1]))
     for position in range(included.shape[1], triangle.shape[1]):
         if excluded_terms(triangle[:, [position]], ["candidate"], triangle[:, kept]):
@@ -69,7 +70,7 @@ class Instrumented:
 
     @property
     def endogenous_names(self) -> list[str]:
-        return [self.terms[position] for position in np.flatnonzero(self.endogenous)]
+        return list(compress(self.terms, self.endogenous))
 
 
 def instrumented(

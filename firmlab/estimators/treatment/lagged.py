@@ -15,7 +15,13 @@ from firmlab.estimators.treatment.instruments import (
     require_outside,
 )
 from firmlab.estimators.treatment.linear import INSTRUMENTS, OUTCOME, instrument_formula
-from firmlab.estimators.treatment.panel_base import MAX_LAGS, Calendar, PanelEvaluation, lag_names
+from firmlab.estimators.treatment.panel_base import (
+    MAX_LAGS,
+    Calendar,
+    PanelEvaluation,
+    has_gap,
+    lag_names,
+)
 from firmlab.estimators.treatment.sample import Formula
 from firmlab.estimators.treatment.steps import LinearFit, least_squares
 from firmlab.numerics.arrays import FloatArray, IntArray
@@ -51,8 +57,8 @@ class LaggedSubsidy(PanelEvaluation):
             *calendar.losses(),
             *formula.losses(),
             *outside.losses(),
-            (f"unknown earlier {policy}", np.isnan(doses).any(axis=1)),
-            ("unknown earlier instrument", np.isnan(candidates).any(axis=1)),
+            (f"unknown earlier {policy}", has_gap(doses)),
+            ("unknown earlier instrument", has_gap(candidates)),
         ]
         sample = self._sample(data, losses)
         equation, rows = formula.on(sample.rows), sample.rows

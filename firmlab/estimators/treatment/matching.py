@@ -19,7 +19,7 @@ from firmlab.estimators.treatment.matching_errors import (
     matching_influence,
     neighbor_variance,
 )
-from firmlab.estimators.treatment.sample import Formula, Sample, variable
+from firmlab.estimators.treatment.sample import Formula, Sample, require_variation, variable
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option
 
@@ -73,6 +73,7 @@ class Matching(Evaluation):
         losses = [(f"missing {self.outcome}", np.isnan(outcome)), *formula.losses()]
         sample = self._sample(data, losses)
         choice, outcome = formula.on(sample.rows), outcome[sample.rows]
+        require_variation(outcome, self.outcome)
         score = self._score(choice)
         scores, funded = score.probability, choice.outcome == 1
         treated, controls, support = self._common_support(scores, choice)

@@ -6,7 +6,7 @@ import pandas as pd
 from firmlab.estimators.design_checks import require_binary, require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import Effect, Evaluation
-from firmlab.estimators.treatment.sample import variable
+from firmlab.estimators.treatment.sample import require_variation, variable
 from firmlab.estimators.treatment.steps import least_squares, small_sample
 from firmlab.options import option
 
@@ -23,6 +23,7 @@ class MeanDifference(Evaluation):
         losses = [(f"missing {name}", np.isnan(values)) for name, values in columns.items()]
         sample = self._sample(data, losses)
         outcome, doses = columns[self.outcome][sample.rows], columns[self.treatment][sample.rows]
+        require_variation(outcome, self.outcome)
         treated = require_binary(doses, self.treatment)
         regressors = np.column_stack([np.ones(len(sample)), doses])
         require_full_rank(regressors, ["Intercept", self.treatment], "the comparison")

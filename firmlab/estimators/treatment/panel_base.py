@@ -56,5 +56,10 @@ class PanelEvaluation(TermEvaluation):
         return (years[:, None] == later).astype(float), [f"year effect {year}" for year in later]
 
 
+def has_gap(columns: FloatArray) -> BoolArray:
+    """The rows with a missing value in any column."""
+    return np.asarray(np.isnan(columns).any(axis=1))
+
+
 def lag_names(policy: str, lags: int) -> list[str]:
     return [policy, *(f"{policy}_lag{lag}" for lag in range(1, lags + 1))]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from firmlab.data.columns import column, has_column, numeric
 from firmlab.data.formulas import Equation, equation
-from firmlab.errors import DataError, OptionError
+from firmlab.errors import DataError, EstimationError, OptionError
 from firmlab.estimators.inference import cluster_cov
 from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
 
@@ -22,6 +22,8 @@ class Formula:
     def __init__(self, text: str, data: pd.DataFrame, field: str, *, response: bool = True) -> None:
         self._arguments, self._has_response = (text, data, field), response
         self.full = equation(text, data, field, response=response)
+        if response and not self.full.terms:
+            raise OptionError(f"{field} has no terms right of '~'.")
         if self.full.response in self.full.terms:
             raise OptionError(f"{field} has '{self.full.response}' on both sides of '~'.")
 
@@ -46,12 +48,20 @@ class Formula:
     def on(self, rows: IntArray) -> Equation:
         """The equation on some rows, with no dummy for a category that they lack."""
         text, data, field = self._arguments
+        if field in ("outcome", "equations"):
+            require_variation(self.full.outcome[rows], self.full.response)
         if len(rows) < len(data) and any("[" in term for term in self.full.terms):
             again = equation(text, data.iloc[rows], field, response=self._has_response)
             if again.terms != self.full.terms:
                 return again
         full = self.full
         return replace(full, outcome=full.outcome[rows], regressors=full.regressors[rows])
+
+
+def require_variation(outcome: FloatArray, name: str) -> None:
+    """Refuse a constant outcome, whose standard errors would be rounding noise."""
+    if len(outcome) > 1 and np.ptp(outcome) == 0:
+        raise EstimationError(f"'{name}' is {outcome[0]:g} in every row used, so nothing moves it.")
 
 
 def variable(text: str, data: pd.DataFrame, field: str) -> FloatArray:

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
-import numpy as np
-
 from firmlab.data.formulas import Equation
-from firmlab.errors import EstimationError, OptionError, warn
+from firmlab.errors import OptionError, warn
 from firmlab.estimators.binary import BinaryFit, fit_binary
 from firmlab.estimators.design_checks import excluded_terms, require_full_rank
 from firmlab.estimators.inference import wald_test
 from firmlab.estimators.treatment.base import Evaluation
-from firmlab.estimators.treatment.sample import Sample
+from firmlab.estimators.treatment.sample import Sample, require_variation
 from firmlab.estimators.treatment.selection import (
     Regime,
     error_names,
@@ -51,8 +49,7 @@ class SelectionModel(Evaluation):
         for regime in regimes:
             equation = regime.equation
             require_full_rank(equation.regressors, equation.terms, f"the {regime.name} equation")
-            if np.ptp(equation.outcome) == 0:
-                raise EstimationError(f"'{equation.response}' is constant, so it has no error.")
+            require_variation(equation.outcome, equation.response)
         if not all(
             excluded_terms(choice.regressors[each.rows], choice.terms, each.equation.regressors)
             for each in regimes

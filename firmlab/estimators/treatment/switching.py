@@ -1,6 +1,7 @@
 """Binary grants that go to firms for reasons the data do not show (Cerulli's section 5)."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import ClassVar
 
 import numpy as np
@@ -41,22 +42,20 @@ class EndogenousTreatment(_BinaryGrant):
     def fit(self, data: pd.DataFrame) -> Estimate:
         equation, choice, sample = self._equations(data)
         grant = choice.response
-        interacted = involving(equation.terms, [grant]).sum() > (grant in equation.terms)
         if grant not in equation.terms:
             regressors = np.column_stack([equation.regressors, choice.outcome])
             equation = replace(equation, terms=(*equation.terms, grant), regressors=regressors)
         regime = Regime("outcome", np.arange(len(sample)), equation)
         _, found, diagnostics = self._estimate(choice, [regime], sample)
-        caution = f"'outcome:{grant}' is the effect where the terms that it multiplies are zero."
+        related = tuple(compress(equation.terms, involving(equation.terms, [grant])))
         return self._report(
             self._title("Endogenous treatment", equation.response),
             sample,
             found.names,
             found.values,
             sample.cov(found.influence, found.classical),
-            Effect(f"outcome:{grant}", equation.response, choice.outcome, sample.rows),
+            Effect(f"outcome:{grant}", equation.response, choice.outcome, sample.rows, related),
             diagnostics={"treated": int(choice.outcome.sum()), **diagnostics},
-            notes=[caution] * bool(interacted),
         )
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from firmlab.data.formulas import Equation
 from firmlab.errors import ConvergenceError, EstimationError, OptionError, suggest, warn
-from firmlab.estimators.design_checks import require_binary
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.gaps import Decision, controlled_decision, profitability_gaps
 from firmlab.estimators.treatment.heckman import Heckman
@@ -26,11 +25,17 @@ from firmlab.estimators.treatment.steps import Parameters
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option
 
+_MANY_UNFUNDED = 0.25
+_GAP_NOTE = (
+    "Among subsidised firms that do R&D, share_induced would do none without the subsidy, and "
+    "mean_gap is their unsubsidised optimal R&D less their threshold."
+)
+
 
 class ThresholdModel(Heckman):
-    """Heckman's model of R&D with profitability gaps; given instruments, the subsidy is endogenous.
+    """Heckman's model of R&D with profitability gaps, and optionally an endogenous subsidy.
 
-    The subsidy must be a term of both formulas.
+    The subsidy must be a term of both formulas. It is endogenous if `instruments` are given.
     """
 
     instruments: str | None = option(None, "Instruments for the subsidy, as in a + b.")
@@ -68,11 +73,7 @@ class ThresholdModel(Heckman):
                 data, outcome, selection, policy
             )
         else:
-            losses = [*selection.losses(), *outcome.losses(selection.full.outcome == 1)]
-            sample = self._sample(data, losses)
-            choice = selection.on(sample.rows)
-            seen = np.flatnonzero(require_binary(choice.outcome, choice.response))
-            regime = Regime("outcome", seen, outcome.on(sample.rows[seen]))
+            sample, choice, regime = self._selected(data, outcome, selection)
             _, found, diagnostics = self._estimate(choice, [regime], sample)
             decision = Decision(found, choice, "selection")
 
@@ -105,12 +106,10 @@ class ThresholdModel(Heckman):
         """A probit on every exogenous variable, then 2SLS on performers with its Mills ratio."""
         outside = instrument_formula(self.instruments or "", data)
         require_outside(outside.full.terms, [policy, outcome.full.response])
-        performs = selection.full.outcome == 1
         undefined = ("missing a term of outcome", ~outcome.full.has_regressors)
-        losses = [*selection.losses(), *outside.losses(), *outcome.losses(performs), undefined]
-        sample = replace(self._sample(data, losses), classical=False)
-        choice = selection.on(sample.rows)
-        seen = np.flatnonzero(require_binary(choice.outcome, choice.response))
+        losses = [*outside.losses(), undefined]
+        sample, choice, regime = self._selected(data, outcome, selection, losses)
+        sample, seen, equation = replace(sample, classical=False), regime.rows, regime.equation
         parts = (choice, outcome.on(sample.rows), outside.on(sample.rows))
         terms = [term for part in parts for term in part.terms]
         columns = np.column_stack([part.regressors for part in parts])
@@ -120,7 +119,6 @@ class ThresholdModel(Heckman):
             choice, terms=tuple(terms[at] for at in exogenous), regressors=columns[:, exogenous]
         )
 
-        equation = outcome.on(sample.rows[seen])
         suspect = np.array([term == policy for term in equation.terms])
         # Variables that shift only the threshold do not count as instruments for the subsidy.
         barriers = np.delete(choice.regressors, choice.terms.index(policy), axis=1)
@@ -134,12 +132,17 @@ class ThresholdModel(Heckman):
         design = instrumented(
             equation.regressors, equation.terms, suspect, reduced.regressors[seen]
         )
-        regime = Regime("outcome", seen, equation, instruments=design.instruments)
+        regime = replace(regime, instruments=design.instruments)
         probit, found, diagnostics = self._estimate(reduced, [regime], sample)
         if not new_columns(barriers[seen], equation.regressors):
             warn(
                 "Missing exclusion restriction: no term of selection is left out of outcome, so "
                 "the instruments must correct for both the subsidy and selection."
+            )
+        if (unfunded := np.mean(selection.term(policy)[sample.rows] == 0)) > _MANY_UNFUNDED:
+            warn(
+                f"'{policy}' is zero in {unfunded:.0%} of rows, but this method supposes that it "
+                "is linear in the instruments with a normal error. Some bias will remain."
             )
         diagnostics["first_stage_f"] = _strength(
             equation, known, parts[2].regressors[seen], probit.residual[seen], policy, sample, seen
@@ -153,12 +156,6 @@ class ThresholdModel(Heckman):
             )
             decision = None
         return sample, regime, found, diagnostics, decision
-
-
-_GAP_NOTE = (
-    "Among subsidised firms that do R&D, share_induced would do none without the subsidy, and "
-    "mean_gap is their unsubsidised optimal R&D less their threshold."
-)
 
 
 def _strength(

@@ -54,7 +54,7 @@ def _what_works_where(results: Results, table: pd.DataFrame) -> Exhibit:
     for cell, size in zip(table.itertuples(), sizes, strict=True):
         x, y = place[cell.scenario], labels.index(cell.estimator)
         works = cell.n_ok > 0 and cell.verdict not in (BIASED, SMALL) and not cell.undercovers
-        box: dict[str, Any] = {"edgecolor": "#111111" if works else "#dddddd", "linewidth": 1.1}
+        box: dict[str, Any] = {"edgecolor": "#111111" if works else "none", "linewidth": 1.1}
         box["facecolor"] = scale.to_rgba(np.array([size]))[0] if cell.n_ok else "#dddddd"
         axis.add_patch(Rectangle((x - 0.45, y - 0.44), 0.9, 0.88, **box))
         text = {"ha": "center", "va": "center"}

@@ -105,7 +105,10 @@ def test_grants_that_only_performers_get_leave_the_effect_but_no_gaps(barriers):
     paid = barriers.eval("subsidy = subsidy * does_rd")
     with pytest.raises(EstimationError, match="separation: 'does_rd' is always 1 when 'subsidy'"):
         ThresholdModel().fit(paid)
-    with pytest.warns(FirmlabWarning, match="gaps are left out"):
+    with (
+        pytest.warns(FirmlabWarning, match="gaps are left out"),
+        pytest.warns(FirmlabWarning, match="Some bias will remain"),
+    ):
         fit = ENDOGENOUS.fit(paid)
     expected = ENDOGENOUS.fit(barriers).params["outcome:subsidy"]
     assert fit.params["outcome:subsidy"] == pytest.approx(expected)

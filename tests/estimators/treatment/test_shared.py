@@ -129,3 +129,17 @@ def test_without_comparable_amounts_only_the_sign_counts(firms):
         MeanDifference().fit(firms.drop(columns="subsidy")),
     ):
         assert fit.diagnostics["additionality"] == {"cases": [1, 2, 3]}
+
+
+def test_an_effect_that_varies_gets_no_verdict(firms):
+    fit = Regression(outcome="rd ~ grant * size").fit(firms)
+    assert "additionality" not in fit.diagnostics
+    assert "split between 'grant' and 'grant:size'" in fit.notes[-1]
+
+
+def test_standard_errors_that_would_be_near_zero_do_not_pass_quietly(panel):
+    with pytest.warns(FirmlabWarning, match="only 1 of the 300 firms"):
+        MeanDifference().fit(panel.eval("grant = firm == 5"))
+    for estimator in (Regression(), MeanDifference(), Matching(), *PANEL):
+        with pytest.raises(EstimationError, match="'rd' is 3 in every row"):
+            estimator.fit(panel.assign(rd=3))
