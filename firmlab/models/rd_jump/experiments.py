@@ -9,7 +9,12 @@ import pandas as pd
 from firmlab.errors import OptionError
 from firmlab.models.rd_jump.model import RDJumpFirm
 from firmlab.models.rd_jump.sector import Sector
-from firmlab.models.rd_jump.statistics import innovation_chances, rd_history, returns_before_tax
+from firmlab.models.rd_jump.statistics import (
+    innovation_chances,
+    rd_history,
+    returns_before_tax,
+    returns_by_equation_12,
+)
 from firmlab.numerics.seeds import Seed
 
 
@@ -48,6 +53,7 @@ def _outcomes(sector: Sector, firms: int, periods: int, seed: Seed) -> dict[str,
         "q": history.value / history.capital,
         "innovation_rate": innovation_chances(sector, history),
         "return_after_tax": returns_before_tax(sector, history) * (1 - sector.firm.tax_rate),
+        "return_equation_12": returns_by_equation_12(sector, history),
         "log_capital": np.log(history.capital),
     }
     return {name: float(values.mean()) for name, values in by_firm_year.items()}

@@ -18,6 +18,7 @@ from firmlab.numerics.seeds import Seed
 _REFERENCE_STREAM, _REFERENCE_FIRMS, _REFERENCE_YEARS = 2, 2000, 50
 _EDGE_SHARE_LIMIT = 0.005
 _DRIFT_LIMIT = 0.1
+_TAIL_LIMIT = 10  # the sd of G/K over its mean
 
 
 def primitives(model: RDJumpFirm, does_rd: bool) -> Primitives:
@@ -62,6 +63,8 @@ class Sector:
         self.fixed_cost = usual if given is None else given
         self.fixed_cost_burden = self.fixed_cost * (1 - firm.tax_rate) / (1 - firm.discount)
         self.drift = _drift(np.log(reference.capital))
+        ratios = reference.value[:, ::3] / reference.capital[:, ::3]
+        self._heavy_tailed = ratios.std() > _TAIL_LIMIT * ratios.mean()
         self._visited = reference.log_profitability[:, -1].copy(), np.log(reference.capital[:, -1])
 
     def simulate(self, history: History, seed: Seed) -> dict[str, float]:
@@ -89,6 +92,11 @@ class Sector:
                 f"The {self.name} sector is not stationary after {self.model.burn_in} years: the "
                 f"mean or spread of log capital still moves by over {_DRIFT_LIMIT:g} sds. Raise "
                 "burn_in."
+            )
+        if self._heavy_tailed:
+            warn(
+                f"A few firm-years dominate the {self.name} sector's ratios to capital (Q's sd is "
+                f"over {_TAIL_LIMIT} times its mean), so their means change from seed to seed."
             )
         return {"share_on_grid_edge": share, "capital_drift": self.drift}
 

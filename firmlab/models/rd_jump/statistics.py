@@ -8,6 +8,7 @@ import pandas as pd
 from firmlab.errors import OptionError, warn
 from firmlab.models.protocol import sample_size
 from firmlab.models.rd_jump import solver
+from firmlab.models.rd_jump.economics import rd_user_cost
 from firmlab.models.rd_jump.grids import tabulate
 from firmlab.models.rd_jump.paths import History, blank_history, look_up
 from firmlab.models.rd_jump.sector import Sector, primitives
@@ -28,15 +29,22 @@ def innovation_chances(sector: Sector, history: History) -> FloatArray:
 
 
 def returns_before_tax(sector: Sector, history: History) -> FloatArray:
-    """What one more unit of R&D adds to next year's expected profit (appendix B).
+    """What one more unit of R&D adds to next year's expected profit (appendix B)."""
+    extra_chance = sector.firm.efficiency * (1 - innovation_chances(sector, history))
+    return np.asarray(extra_chance / history.capital * _profit_gain(sector, history))
 
-    Equation 12 puts the first-order condition into this, so it holds only where R&D is positive.
+
+def returns_by_equation_12(sector: Sector, history: History) -> FloatArray:
+    """The after-tax return with the first-order condition for R&D substituted in, as in the paper.
+
+    That condition fails at a zero R&D stock, where this overstates the return.
     """
     firm = sector.firm
-    extra_chance = firm.efficiency * (1 - innovation_chances(sector, history)) / history.capital
-    log_expected = firm.drift + firm.persistence * history.log_profitability
-    profit = np.exp(log_expected + firm.volatility**2 / 2 + firm.curvature * _next(sector, history))
-    return np.asarray(extra_chance * profit * math.expm1(firm.jump))
+    if not firm.jump:
+        return np.zeros_like(history.capital)
+    failure, success = _expected_values(sector, history)
+    share_next_year = (1 - firm.tax_rate) * _profit_gain(sector, history) / (success - failure)
+    return np.asarray(share_next_year * rd_user_cost(firm) / firm.discount)
 
 
 def describe(sector: Sector, history: History, rd_market_share: float) -> pd.DataFrame:
@@ -45,7 +53,11 @@ def describe(sector: Sector, history: History, rd_market_share: float) -> pd.Dat
         raise OptionError(f"rd_market_share must lie from 0 to 1, not {rd_market_share}.")
     firm, surviving = sector.firm, 1 - sector.firm.obsolescence
     chance, returns = innovation_chances(sector, history), returns_before_tax(sector, history)
-    failure, success, without_rd = _expected_values(sector, history)
+    failure, success = _expected_values(sector, history)
+    # The other sector's own grid need not reach the states of R&D firms, so it is solved on theirs.
+    model, grid = sector.model, sector.grid
+    plain, _ = solver.iterate(primitives(model, False), grid, model.tolerance, model.max_iterations)
+    (without_rd,) = _at_choices(sector, history, grid.after_failure @ plain.value)
     in_hand = firm.rd_price * surviving * history.rd_stock
     with_rd = failure + chance * (success - failure) + in_hand
     # Both firms are given this sector's fixed cost, so that R&D is all that tells them apart.
@@ -61,6 +73,7 @@ def describe(sector: Sector, history: History, rd_market_share: float) -> pd.Dat
         "innovation_probability": chance,
         "return_after_tax": returns * (1 - firm.tax_rate),
         "return_before_tax": returns,
+        "return_equation_12": returns_by_equation_12(sector, history),
         "value_increase": (success - failure)[solvent] / expected_value[solvent],
     }
     within_sector = rd_value.sum() / expected_value.sum()
@@ -94,16 +107,21 @@ def _next(sector: Sector, history: History) -> FloatArray:
     return np.log((1 - sector.firm.depreciation) * history.capital + history.investment)
 
 
+def _profit_gain(sector: Sector, history: History) -> FloatArray:
+    """What an innovation adds to next year's expected profit, before tax."""
+    firm = sector.firm
+    expected = firm.drift + firm.persistence * history.log_profitability + firm.volatility**2 / 2
+    return np.exp(expected + firm.curvature * _next(sector, history)) * math.expm1(firm.jump)
+
+
 def _expected_values(sector: Sector, history: History) -> FloatArray:
-    """Next year's expected G after failure, after success, and for a firm that cannot do R&D."""
-    model, grid = sector.model, sector.grid
-    # The other sector's own grid need not reach the states of R&D firms, so it is solved on theirs.
-    plain, _ = solver.iterate(primitives(model, False), grid, model.tolerance, model.max_iterations)
-    table = tabulate(
-        grid,
-        np.log(grid.after_failure @ sector.solved.value),
-        np.log(grid.after_success @ sector.solved.value),
-        np.log(grid.after_failure @ plain.value),
-    )
+    """Next year's expected G after a failure, and after an innovation."""
+    grid, value = sector.grid, sector.solved.value
+    return _at_choices(sector, history, grid.after_failure @ value, grid.after_success @ value)
+
+
+def _at_choices(sector: Sector, history: History, *functions: FloatArray) -> FloatArray:
+    """Positive functions on the grid, at each firm's profitability and next year's capital."""
+    table = tabulate(sector.grid, *map(np.log, functions))
     logs = look_up(table, history.log_profitability.ravel(), _next(sector, history).ravel())
-    return np.exp(logs).reshape(3, *history.capital.shape)
+    return np.exp(logs).reshape(len(functions), *history.capital.shape)
