@@ -180,7 +180,7 @@ def _experiment(title: str, field: str, solved: list[tuple[_Published, Solutions
         ):
             label, found = f"{paper.preset}: {name}", (ours[name], also[name])
             rows.append(_row(label, after, *(each["experiment"] for each in found)))
-            moves = (each["change"] for each in found)
+            moves = found[0]["change"], found[1]["change"]
             rows.append(_row(f"{label}, change", after - before, *moves, roundings=2))
         gains.append(f"{100 * ours['innovation_rate']['change']:.1f}")
     reason = (

@@ -157,6 +157,6 @@ class RDJumpFirm(Options):
         return sweep(self, field, values, firms, periods, seed)
 
 
-def _preset_values(preset: Any) -> dict[str, float]:
+def _preset_values(preset: Any) -> dict[str, Any]:
     name = convert("preset", preset, field_types(RDJumpFirm)["preset"])
     return dict(zip(_PRESET_FIELDS, PRESETS[name], strict=True)) if name else {}

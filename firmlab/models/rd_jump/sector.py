@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,15 @@ def primitives(model: RDJumpFirm, does_rd: bool) -> Primitives:
     return firm._replace(jump=0.0, tax_rate=tax_rate)
 
 
+class Reference(NamedTuple):
+    """What one simulation on fixed draws shows about a sector, whatever panel is asked for."""
+
+    median_profit: float
+    drift: float
+    heavy_tailed: bool
+    states: tuple[FloatArray, FloatArray]  # logs of profitability and capital in the last year
+
+
 class Sector:
     """The R&D sector or the other one."""
 
@@ -54,18 +64,23 @@ class Sector:
             layer = self.policies.cells[..., paths.VALUE_RATIO]
             np.exp(layer, out=layer)
         self._mixture = mixture_table(firm)
-
-        years = model.burn_in + _REFERENCE_YEARS
-        reference = paths.blank_history(_REFERENCE_FIRMS, _REFERENCE_YEARS)
-        self._run(draw(0, _REFERENCE_STREAM, years, _REFERENCE_FIRMS, mirrored=True), reference)
         given = model.fixed_cost if does_rd else model.fixed_cost_non_rd
-        usual = model.fixed_cost_share * _smooth_median(reference.value_added[:, ::3])
-        self.fixed_cost = usual if given is None else given
+        share = model.fixed_cost_share
+        self.fixed_cost = share * self.reference.median_profit if given is None else given
         self.fixed_cost_burden = self.fixed_cost * (1 - firm.tax_rate) / (1 - firm.discount)
-        self.drift = _drift(np.log(reference.capital))
-        ratios = reference.value[:, ::3] / reference.capital[:, ::3]
-        self._heavy_tailed = ratios.std() > _TAIL_LIMIT * ratios.mean()
-        self._visited = reference.log_profitability[:, -1].copy(), np.log(reference.capital[:, -1])
+
+    @cached_property
+    def reference(self) -> Reference:
+        years = self.model.burn_in + _REFERENCE_YEARS
+        history = paths.blank_history(_REFERENCE_FIRMS, _REFERENCE_YEARS)
+        self._run(draw(0, _REFERENCE_STREAM, years, _REFERENCE_FIRMS, mirrored=True), history)
+        ratios = history.value[:, ::3] / history.capital[:, ::3]
+        return Reference(
+            median_profit=_smooth_median(history.value_added[:, ::3]),
+            drift=_drift(np.log(history.capital)),
+            heavy_tailed=bool(ratios.std() > _TAIL_LIMIT * ratios.mean()),
+            states=(history.log_profitability[:, -1].copy(), np.log(history.capital[:, -1])),
+        )
 
     def simulate(self, history: History, seed: Seed) -> dict[str, float]:
         """Fill `history`, warn of what makes it unreliable, and return the shares at each edge."""
@@ -87,18 +102,18 @@ class Sector:
                 f"Firms of the {self.name} sector pile up on the grid's edge (over "
                 f"{_EDGE_SHARE_LIMIT:.1%} of firm-years), so results depend on the grid. {remedy}"
             )
-        if self.drift > _DRIFT_LIMIT:
+        if self.reference.drift > _DRIFT_LIMIT:
             warn(
                 f"The {self.name} sector is not stationary after {self.model.burn_in} years: the "
                 f"mean or spread of log capital still moves by over {_DRIFT_LIMIT:g} sds. Raise "
                 "burn_in."
             )
-        if self._heavy_tailed:
+        if self.reference.heavy_tailed:
             warn(
                 f"A few firm-years dominate the {self.name} sector's ratios to capital (Q's sd is "
                 f"over {_TAIL_LIMIT} times its mean), so their means change from seed to seed."
             )
-        return {"share_on_grid_edge": share, "capital_drift": self.drift}
+        return {"share_on_grid_edge": share, "capital_drift": self.reference.drift}
 
     def choices(self, profitability: FloatArray, capital: FloatArray) -> dict[str, FloatArray]:
         """Policies and G (before the fixed cost), in levels, at states given in logs."""
@@ -114,7 +129,7 @@ class Sector:
     @cached_property
     def bellman_errors(self) -> FloatArray:
         """Relative gaps in equation 11 at visited states, by a quadrature of its own."""
-        firm, (profitability, log_capital) = self.firm, self._visited
+        firm, (profitability, log_capital) = self.firm, self.reference.states
         now, capital = self.choices(profitability, log_capital), np.exp(log_capital)
         investment = now["capital_next"] - (1 - firm.depreciation) * capital
         total = (1 - firm.tax_rate) * np.exp(profitability + firm.curvature * log_capital)

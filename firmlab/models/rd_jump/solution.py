@@ -39,7 +39,7 @@ class RDJumpSolution:
                 "fixed_cost": sector.fixed_cost,
                 "bellman_error_mean": float(sector.bellman_errors.mean()),
                 "bellman_error_p99": float(np.quantile(sector.bellman_errors, 0.99)),
-                "capital_drift": sector.drift,
+                "capital_drift": sector.reference.drift,
             }.items()
         }
 
@@ -80,7 +80,7 @@ class RDJumpSolution:
         firms, periods = sample_size(firms, periods)
         rd_firms = round(self.model.rd_share * firms)
         history, profit = blank_history(firms, periods), np.empty((firms, periods))
-        diagnostics = {}
+        diagnostics: dict[str, float] = {}
         for does_rd, rows in ((True, slice(rd_firms)), (False, slice(rd_firms, firms))):
             part = History._make(column[rows] for column in history)
             if len(part.capital):

@@ -133,6 +133,7 @@ def test_tables_of_targets_with_more_or_less_detail(panel):
         (lambda table: table.assign(std_error=0), "must be positive"),
         (lambda table: table.assign(std_error=1), "disagrees"),
         (lambda table: table.assign(**{"cov:sd(x)": 1.0}), "not a symmetric"),
+        (lambda table: table.drop(columns="moment"), "neither a panel"),
         (lambda table: table.assign(moment="nonsense"), "Data row 1"),
     ],
 )

@@ -6,7 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from firmlab.errors import ConvergenceError, EstimationError, OptionError, warn
+from firmlab.data.columns import has_column
+from firmlab.errors import ConvergenceError, DataError, EstimationError, OptionError, suggest, warn
 from firmlab.estimators.structural.smm import parameters
 from firmlab.estimators.structural.smm.definitions import ALL, RD, Moment, parse_moments
 from firmlab.estimators.structural.smm.moments import Measurement
@@ -93,6 +94,11 @@ class SimulatedMoments(Options):
         space, moments, sample = self._space(model), parse_moments(self.moments), None
         if is_target_table(data, self.firm):
             targets = Targets.read(data, moments)
+        elif not has_column(data, self.firm):
+            raise DataError(
+                f"The data are neither a panel (there is no column '{self.firm}') nor a table of "
+                f"targets (there is no column 'moment'). {suggest(self.firm, data.columns)}"
+            )
         elif moments or isinstance(model, RDJumpFirm):
             targets, sample = self._from_panel(data, moments or parse_moments(["both-sectors"]))
         else:

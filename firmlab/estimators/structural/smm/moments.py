@@ -53,7 +53,8 @@ class Product(NamedTuple):
             rows += self.left * self.right
         if self.values is not None:
             rows += self.slope * self.values
-        return np.bincount(self.cluster, rows - rows.mean() if len(rows) else rows, firms)
+        departures = rows - rows.mean() if len(rows) else rows
+        return np.asarray(np.bincount(self.cluster, departures, firms), dtype=float)
 
 
 # Each statistic is a product of powers of averages: (first variable, second variable, power).
@@ -120,7 +121,7 @@ class Measurement:
         self._variables[key] = kept
         below = raw <= np.quantile(raw, levels[side])
         shortfall = np.bincount(kept.group.cluster, below.mean() - below, self.sample.panel.n_firms)
-        return np.outer(shortfall / len(raw), np.subtract(*shifted) / (2 * width))
+        return np.outer(shortfall / len(raw), np.subtract(shifted[0], shifted[1]) / (2 * width))
 
     def _terms(self, moment: Moment) -> list[tuple[list[Product], float]]:
         """The averages that make up a moment, each with its power."""

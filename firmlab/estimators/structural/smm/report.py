@@ -30,7 +30,8 @@ def report(
     jacobian = search.jacobian(point, central=True)
     # Measured afresh, so that the model's own warnings at the estimate reach the user.
     measurement = simulator.measure(space.label(point))
-    fitted, notes = measurement.values(), []
+    fitted = measurement.values()
+    notes: list[str] = []
     if simulations is not None and targets.cov is not None:
         target_cov, simulation_cov = targets.cov, targets.cov / simulations
     else:
