@@ -1,5 +1,6 @@
 """Models and estimators as a study takes them: a name, a class, an instance or a function."""
 
+import copy
 import dataclasses
 import functools
 import importlib
@@ -12,6 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import cloudpickle
 import pandas as pd
 
 from firmlab import catalog
@@ -121,6 +123,14 @@ def rebuild_built_in(kind: str, record: Mapping[str, Any]) -> Any:
         return catalog.built_in(record["name"], _TABLES[kind], kind)(**record["options"])
     except OptionError:
         return None
+
+
+def independent_copy(component: Any) -> Any:
+    """A copy whose changes of state leave the original alone."""
+    try:
+        return copy.deepcopy(component)
+    except TypeError:  # it holds something, such as a module, that only cloudpickle can handle
+        return cloudpickle.loads(cloudpickle.dumps(component))
 
 
 def is_number(value: Any) -> bool:

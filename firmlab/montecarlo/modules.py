@@ -7,6 +7,7 @@ import importlib.util
 import site
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from importlib.machinery import PathFinder
@@ -16,6 +17,7 @@ _INSTALLED = [
     Path(place).resolve()
     for place in (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
 ]
+_PARSING = threading.Lock()  # Python 3.11 cannot parse on two of a Dask worker's threads at once
 # Tables of names, and the harness around the fits: they change often and move no number.
 _BYSTANDERS = ("firmlab.catalog", "firmlab.cli", "firmlab.reporting", "firmlab.montecarlo")
 
@@ -120,7 +122,8 @@ def _imports(text: bytes, package: str) -> list[str]:
 
 def _parsed(text: bytes) -> ast.Module | None:
     try:
-        return ast.parse(text)
+        with _PARSING:
+            return ast.parse(text)
     except (SyntaxError, ValueError):  # the fit that imports it will say so
         return None
 

@@ -1,6 +1,5 @@
 """One replication: simulate a panel, then fit each estimator to a copy of it."""
 
-import copy
 import errno
 import inspect
 import math
@@ -18,7 +17,7 @@ import pandas as pd
 
 from firmlab.errors import DataError, EstimationError, FirmlabError, suggest
 from firmlab.montecarlo import records
-from firmlab.montecarlo.components import is_number, parameters_of
+from firmlab.montecarlo.components import independent_copy, is_number, parameters_of
 from firmlab.montecarlo.records import Row, Task
 from firmlab.montecarlo.scenario import Entry
 from firmlab.options import Options, field_types
@@ -62,7 +61,7 @@ class Job:
             # Draws shared by all replications would turn simulation noise into a bias.
             estimator = estimator.replace(seed=seed + (vars(estimator)["seed"] or 0))
         elif not isinstance(estimator, Options) and not inspect.isfunction(estimator):
-            estimator = copy.deepcopy(estimator)
+            estimator = independent_copy(estimator)
         call = getattr(estimator, "fit", estimator)
         return call(data, seed=seed) if label in self._take_seed else call(data)
 

@@ -1,6 +1,5 @@
 """One cell of a study's design: a model, a sample size and the estimators to fit."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +8,13 @@ from typing import Any, Self
 from threadpoolctl import threadpool_limits
 
 from firmlab.errors import OptionError, suggest
-from firmlab.montecarlo.components import as_json, describe, is_number, rebuild_built_in
+from firmlab.montecarlo.components import (
+    as_json,
+    describe,
+    independent_copy,
+    is_number,
+    rebuild_built_in,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,7 @@ class Scenario:
             return self.model
         # BLAS rounds differently on different numbers of threads, and a resumed run must not.
         with threadpool_limits(1):
-            return copy.deepcopy(self.model).solve()
+            return independent_copy(self.model).solve()
 
     def keep_solution(self, solution: Any) -> None:
         vars(self)["solution"] = solution

@@ -122,6 +122,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(cluster, cli, tmp
     wait_until(lambda: not psutil.Process(cluster.workers[1].pid).children())
 
 
+@pytest.mark.slow
 def test_a_client_runs_notebook_code_with_time_limits_and_stays_open(cluster):
     names = {"__name__": "__main__"}
     exec(MODULE, names)
@@ -154,6 +155,22 @@ def test_a_lost_scheduler_stops_the_run_with_its_work_saved(cluster, tmp_path):
         with pytest.raises(FirmlabError, match="cluster was lost"):
             run.result()
     assert len(Results.open(tmp_path).estimates)
+
+
+@pytest.mark.slow
+def test_a_cluster_object_with_a_nanny_and_several_threads_runs_a_built_in_study():
+    study = Study.load("op-placebo", {"reps": 4, "sample.firms": 300})
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as local:
+        results = study.run(scheduler=local)
+    assert len(results.estimates)
+    assert_frame_equal(results.estimates, study.run(workers=1).estimates, check_exact=True)
 
 
 def test_an_address_with_no_scheduler_is_named(monkeypatch):

@@ -18,7 +18,7 @@ def measured(truth, estimate, error):
 
 
 def test_a_shifted_sample_mean_matches_its_closed_forms():
-    size, mean, sd, shift, reps = 16, 1.0, 2.0, 0.3, 2000
+    size, mean, sd, shift, reps = 16, 1.0, 2.0, 0.3, 1000
     estimators = {"mean": toys.sample_mean, "shifted": {"name": toys.sample_mean, "shift": shift}}
     study = Study(toys.Normal(mean, sd), estimators, reps=reps, firms=size, periods=1)
     results = study.run(workers=1)

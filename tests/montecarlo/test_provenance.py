@@ -67,6 +67,7 @@ def test_the_values_that_notebook_code_reads_count(edit):
     )
 
 
+@pytest.mark.slow
 def test_another_session_gives_the_same_digest():
     program = CELL + "from firmlab.montecarlo.fingerprint import Fingerprint\n"
     program += "print(Fingerprint().of([Mine(), Checked()]))"

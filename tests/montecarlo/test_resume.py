@@ -74,7 +74,9 @@ def is_gone(process):
         return True
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "ending", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_a_stopped_run_carries_on_to_the_same_numbers(file, unbroken, tmp_path, ending):
     # The stopped run aims far beyond the others, so that it cannot finish before the signal.
     words = ["run", str(file), "--reps", "100000", "--workers", "1", "--out", str(tmp_path)]

@@ -20,6 +20,7 @@ class Remembering:
 
     def __init__(self):
         self.calls = 0
+        self.library = np  # deepcopy refuses a module
 
     def fit(self, data):
         self.calls += 1

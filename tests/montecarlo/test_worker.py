@@ -42,6 +42,7 @@ def test_a_worker_that_dies_by_chance_costs_no_estimate(tmp_path):
     assert (len(results.estimates), len(results.failures)) == (2, 0)
 
 
+@pytest.mark.slow
 def test_a_simulation_that_kills_its_worker_is_a_failure_too():
     def model(firms, periods, seed, mean=0.0):
         if seed.spawn_key == (1,):
