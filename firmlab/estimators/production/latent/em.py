@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firmlab.errors import ConvergenceError
 from firmlab.estimators.production.latent.system import MAX_NODES, Posterior, System, Update
 from firmlab.numerics.arrays import FloatArray
 
@@ -27,9 +28,7 @@ class Climb:
 
     @property
     def log_likelihood(self) -> float:
-        return float(
-            self.log_likelihoods[-1] if self.converged else np.nanmax(self.log_likelihoods)
-        )
+        return float(self.log_likelihoods[-1])
 
 
 def climb(
@@ -43,6 +42,11 @@ def climb(
     with np.errstate(all="ignore"):  # a wild extrapolation is simply turned down
         posterior = system.expect(params, near)
         while True:
+            if not math.isfinite(posterior.log_likelihood):
+                raise ConvergenceError(
+                    "The likelihood overflowed, as it does when a rule fits exactly or a value is "
+                    "wildly out. Check the data, or use proxy-iv."
+                )
             update = system.maximize(params, posterior)
             step = update.params - params
             path.append(params)

@@ -53,7 +53,7 @@ class Equation:
 
     def terms(self, nodes: FloatArray, factor: FloatArray) -> FloatArray:
         """`factor` times the regressors at each node of each row: (row, node, regressor)."""
-        raised = np.stack(np.cumprod([factor] + [nodes] * (len(self.blocks) - 1), axis=0), axis=-1)
+        raised = np.stack([factor] + [nodes] * (len(self.blocks) - 1), axis=-1).cumprod(axis=-1)
         powers = np.repeat(np.arange(len(self.blocks)), [len(block) for block in self.blocks])
         terms = raised.take(powers, axis=-1)
         terms *= np.vstack(self.blocks).T.copy()[:, None, :]
@@ -63,7 +63,7 @@ class Equation:
         """Least squares, given the mean of each power of productivity on every row."""
         moments, powers = moments[:, self.where], len(self.blocks)
         products = self.response * moments[:powers]
-        squares = self.response @ self.response
+        squares = float(self.response @ self.response)
         if self.loading:
             products -= moments[1 : powers + 1]
             squares += moments[2].sum() - 2 * self.response @ moments[1]
@@ -91,9 +91,8 @@ class Equation:
 
     def solve(self, gram: FloatArray, cross: FloatArray, squares: float) -> Regression:
         coefficients = least_squares(gram, cross)
-        return Regression(
-            coefficients, np.sqrt((squares - coefficients @ cross) / len(self.rows)), gram
-        )
+        variance = (squares - coefficients @ cross) / len(self.rows)
+        return Regression(coefficients, float(np.sqrt(variance)), gram)
 
     @cached_property
     def _pieces(self) -> list[tuple[slice, FloatArray]]:

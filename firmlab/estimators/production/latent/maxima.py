@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from firmlab.errors import ConvergenceError
 from firmlab.estimators.production.latent.em import Climb, climb
 from firmlab.estimators.production.latent.specification import Specification
 from firmlab.estimators.production.latent.system import OUTPUT, SAME_ELASTICITY, Posterior
@@ -33,7 +34,12 @@ class Maxima:
 
     def _climb(self, posterior: Posterior) -> None:
         first = self.model.system.maximize(None, posterior)
-        top = climb(self.model.system, first.params, first.productivity, *self.limits)
+        try:
+            top = climb(self.model.system, first.params, first.productivity, *self.limits)
+        except ConvergenceError:
+            if self.tops:  # an extra start that goes nowhere costs nothing
+                return
+            raise
         for at, other in enumerate(self.tops):
             if np.abs(self.elasticities(top) - self.elasticities(other)).max() < SAME_ELASTICITY:
                 self.tops[at] = other if other.converged else top

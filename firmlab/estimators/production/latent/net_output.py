@@ -9,7 +9,7 @@ import pandas as pd
 
 from firmlab.data.columns import column
 from firmlab.data.panel import Panel
-from firmlab.errors import OptionError, suggest
+from firmlab.errors import EstimationError, OptionError, suggest
 from firmlab.estimators.inference import firm_bootstrap
 from firmlab.estimators.production.base import ProductionEstimator
 from firmlab.estimators.production.latent.companions import companion, quietly
@@ -72,6 +72,10 @@ class AfterProduction(ProductionEstimator):
             assert fit.rows is not None
             elasticities = {str(name): value for name, value in fit.params.items()}
             net = fit.rows["solow_residual"].to_numpy()[sample.panel.source_row]
+        if not np.nanstd(net) > 1e-9 * sample["output"].std():
+            raise EstimationError(
+                "The inputs explain output exactly, which leaves no productivity."
+            )
         sample = replace(sample, panel=sample.panel.with_columns({"net_output": net}))
         return NetOutput(
             sample.keep(~np.isnan(net), f"no residual from {self.production}"), elasticities

@@ -68,7 +68,7 @@ class ProcessMoments:
             [signal, 0, -persistence],
             [2 * persistence * signal, 1, unexplained],
         ]
-        return cluster_cov(np.linalg.solve(slopes, moments).T / len(now), self._firm)
+        return cluster_cov(np.linalg.solve(np.array(slopes), moments).T / len(now), self._firm)
 
     def as_sds(self, cov: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The values of `PROCESS_NAMES` and their covariance, given that of `values`."""
@@ -80,7 +80,7 @@ class ProcessMoments:
                 )
         if self.values[0] >= 1:
             warn(
-                f"Persistence is {self.values[0]:.3f}, so productivity does not return to its mean. "
+                f"Persistence is {self.values[0]:.3f}, so productivity never returns to its mean. "
                 "Permanent differences between firms have this effect on an AR(1)."
             )
         if self.instrument_f < WEAK_INSTRUMENT_F:

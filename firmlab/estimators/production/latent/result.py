@@ -81,7 +81,9 @@ class RulesEstimate(Estimate):
         return self_financing.paths(self._rules, *starts, int(years))
 
     def to_dict(self) -> dict[str, Any]:
-        extra = {"propensities": self.propensity_grid()}
+        grid = self.propensity_grid()
+        states = grid[list(STATES)].drop_duplicates().to_numpy().T
+        extra = {"policy": self.policy(*states), "propensities": grid}
         if self._rules.capital_elasticity is not None:
             extra["marginal_products"] = self.marginal_products()
         return super().to_dict() | plain(extra)

@@ -12,6 +12,7 @@ from firmlab.estimators.production.latent.rules import INPUTS, Rules, States
 PRODUCTIVITY_PERCENTILES, WEALTH_PERCENTILES = (10, 50, 90), (10, 50, 75, 90)
 
 
+@np.errstate(all="ignore")  # a path that has ended is NaN
 def paths(
     rules: Rules, productivity: Sequence[float], wealth: Sequence[float], years: int
 ) -> pd.DataFrame:
@@ -42,6 +43,7 @@ def paths(
     return pd.concat(tables).sort_values(list(columns)[:3], ignore_index=True)
 
 
+@np.errstate(all="ignore")
 def gaps(rules: Rules, years: int = 50) -> pd.DataFrame:
     """The poor firm's marginal product over the rich firm's, and when its log has halved."""
     poor, *_, rich = WEALTH_PERCENTILES
@@ -64,9 +66,8 @@ def _next_year(rules: Rules, state: States) -> States:
     levels = rules.levels
     growth = levels["investment"] + rules.value("investment", state)
     if rules.depreciation is not None:  # the rule gives log investment
-        with np.errstate(invalid="ignore"):
-            kept = np.log1p(-rules.depreciation)
-            growth = np.logaddexp(kept, growth - levels["capital"] - state.capital)
+        kept = np.log1p(-rules.depreciation)
+        growth = np.logaddexp(kept, growth - levels["capital"] - state.capital)
     wealth = levels["wealth_next"] - levels["wealth"] + rules.value("wealth", state)
     wealth, capital = (
         wealth - rules.trends["wealth"],

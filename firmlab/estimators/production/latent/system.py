@@ -123,7 +123,7 @@ class System:
     def nodes_needed(self, params: FloatArray, near: FloatArray) -> int:
         """Nodes are placed year by year, so years that move together need more of them."""
         _, own_share = find_modes(self._evidence(params), near.copy())
-        share = min(float(np.quantile(own_share, 0.1)), 0.99)
+        share = float(np.clip(np.quantile(own_share, 0.1), 0.01, 0.99))
         return math.ceil(math.log(_QUADRATURE_ERROR) / math.log((1 - share) / (1 + share)))
 
     def maximize(self, params: FloatArray | None, posterior: Posterior) -> Update:

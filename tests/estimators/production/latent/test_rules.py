@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
 
-from firmlab.errors import DataError, FirmlabWarning, OptionError
+from firmlab.errors import DataError, EstimationError, FirmlabWarning, OptionError
 from firmlab.estimators import LevinsohnPetrin, PolicyRules, ProductivityProcess, StochasticEM
 
 TRUTH = {"labor": 0.44, "capital": 0.43}
@@ -187,6 +187,8 @@ def test_bad_arguments(panel):
         PolicyRules(elasticities="labor=0.4")
     with pytest.raises(OptionError, match="Did you mean 'degree'"):
         PolicyRules(production_options="degre=2")
+    with pytest.raises(EstimationError, match="leaves no productivity"):
+        KNOWN.fit(panel.assign(output=0.44 * panel.labor + 0.43 * panel.capital))
     fit = KNOWN.fit(panel)
     for call in (
         lambda: fit.propensity_grid(wealth=[101]),

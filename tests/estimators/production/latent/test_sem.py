@@ -170,7 +170,7 @@ def test_output_without_error(design):
 def test_a_mistyped_cell_is_named(panel):
     mistyped = panel.copy()
     mistyped.loc[77, "wealth_next"] += np.log(1000)
-    with pytest.warns(FirmlabWarning, match="Data row 78 .* equation of wealth"):
+    with pytest.warns(FirmlabWarning, match=r"Data row 78 .* equation of wealth"):
         LINEAR.fit(mistyped)
 
 
@@ -183,7 +183,7 @@ def test_log_investment_warns_of_selection(panel):
 
 
 def test_refusals(design, panel):
-    with pytest.raises(ConvergenceError, match="almost no shock.*op-wealth"):
+    with pytest.raises(ConvergenceError, match=r"almost no shock.*op-wealth"):
         StochasticEM().fit(design(policy_sd=0).simulate(300, 6))
     with pytest.raises(ConvergenceError, match="did not settle in 2 iterations"):
         LINEAR.replace(max_iterations=2).fit(panel)
@@ -197,3 +197,10 @@ def test_refusals(design, panel):
         StochasticEM().fit(panel[panel.firm < 8])
     with pytest.raises(EstimationError, match="no separate variation in wealth"):
         LINEAR.fit(panel.assign(wealth=panel.capital - 1))
+
+
+def test_thousands_of_firms_seen_once(design, panel):
+    once = design().simulate(12_000, 1, seed=4).eval("firm = firm + 1000")
+    fit = LINEAR.fit(pd.concat([panel, once], ignore_index=True))
+    assert fit.diagnostics["spells"] == 12_300
+    assert_covers(fit.to_frame(), {"labor": 0.44, "capital": 0.43})
