@@ -142,6 +142,14 @@ def test_bad_tables_are_refused(panel, edit, message):
         TOY.fit(edit(TOY.measure(panel)))
 
 
+def test_a_typed_tables_headings_are_understood_or_questioned():
+    estimator = SimulatedMoments(model=Toy(), free="level", firms=200, periods=2)
+    typed = pd.DataFrame({"Moment": [" mean( x )"], "Target": [1.2], "Std. Error": [0.5]})
+    assert estimator.fit(typed).std_errors["level"] == pytest.approx(0.5, rel=0.01)
+    with pytest.warns(FirmlabWarning, match="not used: sigma"):
+        estimator.fit(typed.rename(columns={"Std. Error": "sigma"}))
+
+
 def test_firm_effects_on_short_spells_leave_no_bias():
     data = Toy().simulate(3000, 8, seed=2)
     data = data[(data["year"] - data["firm"] % 6).between(0, 2)]

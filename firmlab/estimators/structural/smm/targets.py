@@ -1,5 +1,6 @@
 """The moments to be matched, as a table that can be saved, typed or shared."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -8,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from firmlab.data.columns import column, has_column, numeric
-from firmlab.errors import DataError, OptionError, suggest
+from firmlab.errors import DataError, OptionError, suggest, warn
 from firmlab.estimators.structural.smm.definitions import Moment, parse_moment
 from firmlab.numerics.arrays import FloatArray
 
 _COV = "cov:"
+_SYNONYMS = {"target": "value"} | dict.fromkeys(("se", "std_err", "standard_error"), "std_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Targets:
         """The `chosen` moments of a table, or all of them."""
         if table.index.name == "moment":
             table = table.reset_index()
+        table = _standard_labels(table)
         moments = _moments(table)
         names = [moment.name for moment in moments]
         for moment in chosen:
@@ -50,11 +53,11 @@ class Targets:
                 )
             return found
 
-        values = cells("target" if has_column(table, "target") else "value")
+        values = cells("value")
         errors = cells("std_error") if has_column(table, "std_error") else None
         if errors is not None and errors.min() <= 0:
             raise DataError(f"std_error must be positive, unlike {picked[errors.argmin()].name}'s.")
-        if not any(str(name).strip().casefold().startswith(_COV) for name in table.columns):
+        if not any(name.startswith(_COV) for name in table.columns):
             return cls(picked, values, errors)
         cov = np.column_stack([cells(_COV + moment.name) for moment in picked])
         scale = np.sqrt(np.abs(np.diag(cov)))
@@ -85,6 +88,27 @@ def is_target_table(data: pd.DataFrame, firm: str) -> bool:
     return not has_column(data, firm) and (
         has_column(data, "moment") or data.index.name == "moment"
     )
+
+
+def _standard_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """A mislabelled std_error would otherwise change the weights without a word."""
+
+    def standard(label: object) -> str:
+        text = str(label).strip()
+        if text.casefold().startswith(_COV):
+            return _COV + text[len(_COV) :].strip()
+        words = "_".join(re.findall(r"[^\W_]+", text.casefold()))
+        return _SYNONYMS.get(words, words)
+
+    table = table.rename(columns=standard)
+    known = ("moment", "value", "std_error")
+    unused = [name for name in table.columns if name not in known and not name.startswith(_COV)]
+    if unused and "std_error" not in table.columns:
+        warn(
+            f"These columns of the table of targets are not used: {', '.join(unused)}. If one "
+            "holds standard errors, name it std_error."
+        )
+    return table
 
 
 def _moments(table: pd.DataFrame) -> list[Moment]:
