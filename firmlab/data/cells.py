@@ -41,11 +41,12 @@ def interpret(
     result = []
     for name, cells, found in zip(names, columns, readings, strict=True):
         if len(found) == 2:
+            mark = ""
             if len(evidence) == 1:
                 (mark,) = evidence
             elif usual_point and not evidence and not _any(cells, ","):
                 mark = "."
-            else:
+            if not mark or _belies(cells, mark):
                 example = cells.filter(pc.match_substring_regex(cells, "[.,]"))[0]
                 raise DataError(
                     f"Column '{name}' has '{example}', whose mark could set off decimals or "
@@ -54,6 +55,11 @@ def interpret(
             found = {mark: found[mark]}
         result.append(next(iter(found.values())).to_pandas() if found else _labels(cells, settings))
     return result
+
+
+def _belies(cells: Text, mark: str) -> bool:
+    """Whoever writes 1.230 for a decimal also writes 987.000, so beside 987 it is thousands."""
+    return _any(cells, rf"[{mark}]\d\d0$") and _any(cells, r"^[1-9]\d\d?$")
 
 
 def _readings(cells: Text, marks: Sequence[str]) -> dict[str, Text]:

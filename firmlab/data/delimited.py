@@ -8,10 +8,11 @@ import re
 from collections import Counter
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from firmlab.data.file_format import FileFormat
-from firmlab.data.header import ROWS_SEARCHED, find_header, is_footnote
+from firmlab.data.header import ROWS_SEARCHED, find_header, is_data, is_footnote
 from firmlab.errors import DataError, warn
 
 _DELIMITERS = "\t;,|"
@@ -52,7 +53,32 @@ def split(content: bytes, settings: FileFormat) -> tuple[list[str], list[pa.Chun
             f'{delimiter} "'.encode(), f'{delimiter}"'.encode()
         )
     body = pa.py_buffer(content)[start:]
-    return names, _read_body(body, len(names), delimiter, ends[header]), delimiter
+    columns = _read_body(body, len(names), delimiter, ends[header])
+    if content.find(b'"', start) >= 0:
+        _check_quotes(names, columns, delimiter)
+    return names, columns, delimiter
+
+
+def _check_quotes(names: list[str], columns: list[pa.ChunkedArray], delimiter: str) -> None:
+    """A stray quote turns the lines after it into one cell, and their rows would be lost."""
+    for name, column in zip(names, columns, strict=True):
+        long = column.filter(pc.greater_equal(pc.binary_length(column), 2 * len(names)))
+        for cell in long.filter(pc.match_substring_regex(long, r"[\r\n]")).to_pylist():
+            if _holds_rows(cell, len(names), delimiter):
+                raise DataError(
+                    f"A quote is left open in column '{name}', before "
+                    f"'{cell.splitlines()[0][:80]}', so the lines after it fall into one cell. "
+                    "Close that quote or remove it."
+                )
+
+
+def _holds_rows(cell: str, width: int, delimiters: str) -> bool:
+    """Whether one cell holds what should have been rows of the table."""
+    return any(
+        is_data(next(csv.reader([line], delimiter=delimiter)), width)
+        for line in cell[:100_000].splitlines()
+        for delimiter in delimiters
+    )
 
 
 def _read_body(body: pa.Buffer, width: int, delimiter: str, skipped: int) -> list[pa.ChunkedArray]:
@@ -60,7 +86,9 @@ def _read_body(body: pa.Buffer, width: int, delimiter: str, skipped: int) -> lis
 
     def judge(row: arrow_csv.InvalidRow) -> str:
         cells = next(csv.reader([row.text[:10_000].replace("\r", " ")], delimiter=delimiter))
-        if not "".join(cells).strip() or row.text.startswith("#") or is_footnote(cells):
+        if not "".join(cells).strip() or row.text.startswith("#"):
+            return "skip"
+        if is_footnote(cells) and not _holds_rows(cells[0], width, delimiter + _DELIMITERS):
             return "skip"
         ragged.append(row)
         return "error"
@@ -84,7 +112,8 @@ def _read_body(body: pa.Buffer, width: int, delimiter: str, skipped: int) -> lis
         row = ragged[0]
         raise DataError(
             f"Line {skipped + row.number} has {row.actual_columns} cells but the header has "
-            f"{width}: '{row.text[:80]}'. Mend that line, or set --delimiter or --header-row."
+            f"{width}: '{row.text[:80]}'. Mend that line's cells or quotes, or set --delimiter or "
+            "--header-row."
         ) from None
     return list(table.columns)
 

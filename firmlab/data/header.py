@@ -47,6 +47,11 @@ def is_footnote(row: Sequence[str]) -> bool:
     return prose and not any(others)
 
 
+def is_data(row: Sequence[str], width: int) -> bool:
+    """Whether some cells could be a row of a table this wide: prose seldom has bare numbers."""
+    return len(row) == width and sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in row) > 1
+
+
 def _mostly_numbers(row: Sequence[str]) -> bool:
     cells = [cell.strip() for cell in row if cell.strip()]
     return len(cells) > 1 and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells)

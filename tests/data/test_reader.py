@@ -173,3 +173,38 @@ def test_formulas_in_users_text_are_written_as_text(tmp_path):
     write_table(table, tmp_path / "out.csv")
     assert openpyxl.load_workbook(tmp_path / "out.xlsx").active["A2"].data_type == "s"
     assert (tmp_path / "out.csv").read_text().splitlines()[1] == "'=1+1,-1.5"
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        ({30: '"Firm 30,1999,0.5,x'}, "Line 32 has 1 cells"),
+        ({30: '"Firm 30,1999,0.5,x', 40: '"Firm 40,1999,0.5,x'}, "quote is left open.*Firm 30"),
+        ({30: 'Firm 30,1999,0.5,"Acme'}, "quote is left open in column 'note', before 'Acme'"),
+        ({30: '"Firm 30,1999,0.5,x"'}, "Line 32 has 1 cells"),
+        ({30: "Firm 30;1999;0.5;x"}, "Line 32 has 1 cells"),
+    ],
+)
+def test_rows_are_never_lost_to_a_stray_quote_or_taken_for_footnotes(read, spoil, message):
+    lines = [spoil.get(number, f"Firm {number},1999,0.5,x") for number in range(60)]
+    with pytest.raises(DataError, match=message):
+        read("firm,year,sales,note\n" + "\n".join(lines) + "\n")
+
+
+def test_prose_may_run_over_lines_and_hold_commas(read):
+    note = "Sold in 1999, then\nclosed, moved, reopened"
+    table = read(f'firm,year,note\na,1999,"{note}"\nb,1999,\n"Source: census, tax office, 2001"\n')
+    assert table.firm.tolist() == ["a", "b"]
+    assert table.note[0] == note
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["firm;nace;staff\na;25.11;1.230\nb;10.1;987\n", "firm,staff\na,1.230\nb,987\n"],
+    ids=["industry codes suggest a decimal point", "the delimiter does"],
+)
+def test_thousands_beside_bare_hundreds_are_not_taken_for_decimals(read, content):
+    with pytest.raises(DataError, match=r"'staff' has '1\.230'.*--decimal"):
+        read(content)
+    assert read(content, decimal=",").staff.tolist() == [1230, 987]
+    assert read(content.replace("987", "9.870")).staff.tolist() == [1.23, 9.87]
