@@ -140,7 +140,12 @@ class Panel:
 
 def firm_codes(firms: pd.Series) -> Integers:
     """Number firms in the order of their labels, so row order cannot matter; -1 is missing."""
-    return np.asarray(pd.factorize(firms, sort=True)[0], dtype=np.int64)
+    codes, labels = pd.factorize(firms, sort=True)
+    if pd.api.types.infer_dtype(np.asarray(labels)) in ("mixed", "mixed-integer"):
+        # pandas reads a long file in pieces, and may make one firm 7 here and "7" there.
+        texts = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in labels]
+        codes = np.append(pd.factorize(pd.Series(texts), sort=True)[0], -1)[codes]
+    return np.asarray(codes, dtype=np.int64)
 
 
 def _renumber(sorted_codes: Integers) -> Integers:

@@ -52,3 +52,10 @@ def test_dropped_rows_are_counted_by_reason():
 def test_bad_cells_are_located(change, message):
     with pytest.raises(DataError, match=message):
         build(table([("a", 1), ("a", 2)]).assign(**change))
+
+
+def test_a_firm_is_one_firm_whether_its_label_is_a_number_or_text():
+    data = pd.DataFrame({"firm": [7, "7", 8.0, "8", "007", None], "year": [1, 2, 1, 2, 1, 1]})
+    panel = Panel.from_frame(data, "firm", "year", [])
+    assert panel.source_row.tolist() == [4, 0, 1, 2, 3]
+    assert panel.firm.tolist() == [0, 1, 1, 2, 2]
