@@ -13,7 +13,7 @@ from firmlab.errors import DataError, EstimationError, OptionError, warn
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.inference import Bootstrapped, firm_bootstrap, wald_test
 from firmlab.estimators.production.sample import Sample
-from firmlab.numerics.arrays import FloatArray, IntArray
+from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
 from firmlab.options import option
 
 DEGREE_HELP = "Degree of the polynomial in the proxy and capital."
@@ -83,6 +83,7 @@ class ProductionEstimator(Bootstrapped):
         required = {"output": self.output, "capital": self.capital}
         required |= {f"labor:{name}": name for name in self.labor}
         logged = required | {role: getattr(self, role) for role in sorted(roles)}
+        _check_distinct(logged)
         controls = {f"control:{name}": name for name in self.controls}
         labels = logged | controls
         raw = Panel.from_frame(data, self.firm, self.year, labels.values())
@@ -113,9 +114,9 @@ class ProductionEstimator(Bootstrapped):
             columns["investment"] = columns["capital_next"] - columns["capital"]
             labels["investment"] = f"the growth of {self.capital}"
             why_missing["investment"] = why_missing["capital_next"]
-        if survival:  # a gap is not an exit, and nothing is known beyond the panel's last year
-            seen_again = np.append(np.diff(raw.firm) == 0, False)
-            columns["survives"] = np.where(raw.year < raw.year.max(), seen_again, np.nan)
+        if survival:  # a table reshaped from wide form keeps empty rows for firms that have left
+            active = np.any([~np.isnan(columns[role]) for role in required], axis=0)
+            columns["survives"] = _survives(raw, active)
 
         panel = Panel(raw.firm, raw.year, raw.source_row, columns, raw.dropped)
         sample = Sample(panel, self.labor, self.controls, labels, why_missing, self.year_effects)
@@ -194,8 +195,28 @@ def report(
     )
 
 
+def _check_distinct(columns: Mapping[str, str]) -> None:
+    """A proxy that is also an input, or output, reveals nothing beyond that column."""
+    parts: dict[str, str] = {}
+    for role, name in columns.items():
+        if name in parts:
+            raise OptionError(
+                f"Column '{name}' is given as both {parts[name]} and {role}, which leaves the "
+                "elasticities unidentified. Each column can play one part."
+            )
+        parts[name] = role.partition(":")[0]
+
+
+def _survives(panel: Panel, active: BoolArray) -> FloatArray:
+    """Whether each row's firm is active in a later year. A gap is not an exit."""
+    last_year = np.full(panel.n_firms, -np.inf)
+    np.maximum.at(last_year, panel.firm[active], panel.year[active].astype(float))
+    # Nothing is known beyond the panel's last year.
+    return np.where(panel.year < last_year.max(), panel.year < last_year[panel.firm], np.nan)
+
+
 def _check_scale(columns: Mapping[str, FloatArray], levels: bool) -> None:
-    """Warn when logs and levels seem to have been mixed up."""
+    """Warn when logs and levels seem to have been mixed up, or a code is read as a log."""
     looks_wrong = _looks_like_logs if levels else _looks_like_levels
     suspects = ", ".join(f"'{name}'" for name, values in columns.items() if looks_wrong(values))
     if suspects and levels:
@@ -205,6 +226,13 @@ def _check_scale(columns: Mapping[str, FloatArray], levels: bool) -> None:
             f"The values of {suspects} look like levels, but are read as logs. "
             "If they are levels, pass --levels (levels=True)."
         )
+    elif not levels:
+        for name, values in columns.items():
+            if (lowest := np.fmin.reduce(values)) < -_LARGEST_LOG:
+                warn(
+                    f"'{name}' has {lowest:g}, which is read as a log but is far too low for one. "
+                    f"If it marks a missing value, pass --missing={lowest:g} or replace it by NaN."
+                )
 
 
 def _looks_like_levels(values: FloatArray) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from firmlab import DataError, EstimationError, FirmlabError, FirmlabWarning, OptionError
-from firmlab.estimators import OLS, OlleyPakes, OlleyPakesWealth, ProxyIV, ProxyWealth
+from firmlab.estimators import ACF, OLS, OlleyPakes, OlleyPakesWealth, ProxyIV, ProxyWealth
 
 LOGS = ["output", "labor", "capital", "wealth", "capital_next", "wealth_next"]
 
@@ -189,3 +189,32 @@ def test_a_fit_imports_nothing_slow(ragged, tmp_path):
     )
     command = [sys.executable, "-c", script, tmp_path / "firms.csv"]
     assert subprocess.check_output(command, text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    ("estimator", "parts"),
+    [
+        (ACF(labor=("labor", "materials")), "labor and materials"),
+        (ACF(materials="output"), "output and materials"),
+        (OlleyPakes(investment="capital"), "capital and investment"),
+        (ProxyWealth(wealth_next="wealth"), "wealth and wealth_next"),
+    ],
+)
+def test_a_proxy_cannot_also_play_another_part(ragged, estimator, parts):
+    with pytest.raises(OptionError, match=f"given as both {parts}"):
+        estimator.fit(ragged)
+
+
+def test_a_code_for_missing_values_is_not_silently_read_as_a_log(ragged):
+    coded = ragged.assign(capital=ragged.capital.mask(ragged.index == 5, -999))
+    with pytest.warns(FirmlabWarning, match="'capital' has -999.*--missing=-999"):
+        OLS().fit(coded)
+
+
+def test_empty_rows_after_an_exit_do_not_hide_it(ragged):
+    grid = pd.MultiIndex.from_product([ragged.firm.unique(), range(2000, 2009)])
+    padded = ragged.set_index(["firm", "year"]).reindex(grid.set_names(["firm", "year"]))
+    estimator = OlleyPakes(degree=2, exit_correction=True)
+    fit, expected = estimator.fit(padded.reset_index()), estimator.fit(ragged)
+    assert fit.diagnostics["exits"] == expected.diagnostics["exits"]
+    pd.testing.assert_frame_equal(fit.to_frame(), expected.to_frame())
