@@ -9,6 +9,7 @@ import dis
 import hashlib
 import sys
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -75,6 +76,12 @@ class Fingerprint:
                     return [inner]
         if dataclasses.is_dataclass(value):
             names = [field.name for field in dataclasses.fields(value)]
+            # A subclass's constructor or an InitVar can leave state that is in no field.
+            names += sorted(
+                name
+                for name in getattr(value, "__dict__", {}).keys() - set(names)
+                if not isinstance(getattr(type(value), name, None), cached_property)
+            )
             return [type(value), *((name, getattr(value, name, None)) for name in names)]
         return [type(value), *_state(value)]
 

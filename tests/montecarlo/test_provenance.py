@@ -118,3 +118,21 @@ def test_built_ins_count_with_their_kernels_and_nothing_else():
     assert (found.sources, found.differences_here()) == ({}, [])
     found.versions["numpy"] = "1.0"
     assert "not 1.0" in found.differences_here()[0]
+
+
+def test_models_that_differ_outside_their_dataclass_fields_are_each_solved():
+    class Shifted(toys.Normal):
+        def __init__(self, shift=0.0):
+            self.shift = shift
+
+        def solve(self):
+            return toys.Normal(mean=self.shift).solve()
+
+        @property
+        def truth(self):
+            return {"mean": self.shift}
+
+    study = Study(Shifted, {"e": toys.sample_mean}, sweep={"shift": [0, 50]}, reps=2, firms=100)
+    summary = study.run(workers=1).summary
+    assert summary["truth"].tolist() == [0, 50]
+    assert summary["mean"].diff().iloc[1] == pytest.approx(50)
