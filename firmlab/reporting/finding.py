@@ -18,6 +18,7 @@ BIASED, SMALL, CLEAN, UNCLEAR, FAILED = "biased", "small", "clean", "unclear", "
 _LEVEL = 0.01  # stricter than 5%, since a table makes many comparisons
 _ZERO_TRUTH_SHARE = 0.5  # of the estimates' spread: the yardstick where the truth is zero
 _WILD = 10  # times the spread of the central estimates
+_REPEATED_SHARE = 0.25  # of replications; two workers with one generator repeat nearly half
 _IN_FULL = 4  # estimators given a sentence each
 _SCENARIOS_IN_FULL = 6
 
@@ -101,7 +102,24 @@ def cautions(results: Results) -> list[str]:
             f"{label} is not scored: it estimates {listed(names, 6)}, and the true values are "
             f"called {listed(results.parameters, 8)}. Match them with `targets`."
         )
-    return found
+    return found + _repeats(results)
+
+
+def _repeats(results: Results) -> list[str]:
+    """A model that ignores its seed, or keeps a generator of its own, makes a panel twice."""
+    table = results.estimates
+    cells = pd.util.hash_pandas_object(table[["estimator", "parameter", "estimate"]], index=False)
+    digests = cells.groupby([table["scenario"], table["replication"]], sort=False).sum()
+    for name, own in digests.groupby(level="scenario", sort=False):
+        repeated = int(own.duplicated().sum())
+        if repeated >= _REPEATED_SHARE * len(own):
+            return [
+                f"In scenario '{name}', {repeated:,} of {len(own):,} replications repeat another's "
+                "estimates exactly. Unless the estimates can take only a few values, the model is "
+                "not drawing from the `seed` that it is given, and the Monte Carlo errors are "
+                "too small."
+            ]
+    return []
 
 
 def listed(items: Iterable[object], at_most: int = 12) -> str:

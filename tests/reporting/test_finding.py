@@ -1,4 +1,4 @@
-from firmlab.reporting.finding import finding, judged
+from firmlab.reporting.finding import cautions, finding, judged
 from tests.montecarlo.toys import around, made_up
 
 
@@ -69,3 +69,9 @@ def test_a_large_study_is_told_briefly_and_leaves_no_estimator_out():
         for passage in passages:
             assert all(label in " ".join(passage.sentences) for label in fits)
         assert sum(len(passage.sentences) for passage in passages) <= 15
+
+
+def test_replications_that_repeat_each_other_draw_a_caution():
+    assert cautions(single(around(0.5))) == []
+    (caution,) = cautions(single(around(0.5, reps=50).repeat(2)))
+    assert "50 of 100 replications repeat" in caution
