@@ -98,6 +98,24 @@ class FunctionModel:
         return self.func(firms=firms, periods=periods, seed=seed, **self.keywords)
 
 
+def check_truth_follows(model: Any) -> None:
+    """A `truth` written once, for the default fields, would score every scenario against those."""
+    if isinstance(model, FunctionModel):
+        maker, options = model.func, dict(model.keywords)
+    else:
+        maker, options = type(model), _current_options(model)
+    fixed = getattr(maker, "truth", None)
+    if not isinstance(fixed, Mapping):
+        return
+    for name, default in _defaults(maker, set()).items():
+        values = (default, model.truth.get(name), options.get(name))
+        if all(map(is_number, values)) and default == model.truth[name] != options[name]:
+            raise OptionError(
+                f"The model's {name} is {options[name]}, but its `truth` is fixed at {default}. "
+                "Make `truth` a property or a function of the fields."
+            )
+
+
 def describe(component: Any) -> dict[str, Any]:
     """The name and options of a model or estimator, as plain values for the manifest."""
     if isinstance(component, FunctionModel | functools.partial):

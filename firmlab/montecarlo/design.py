@@ -9,7 +9,7 @@ from typing import Any
 
 from firmlab.errors import OptionError, suggest
 from firmlab.models.protocol import sample_size
-from firmlab.montecarlo.components import Recipe, as_json, describe
+from firmlab.montecarlo.components import Recipe, as_json, check_truth_follows, describe
 from firmlab.montecarlo.scenario import Entry, Scenario
 from firmlab.options import convert
 
@@ -46,6 +46,7 @@ def expand(
             with located(f"In scenario '{name}'" if size > 1 else ""):
                 fields, size_changes, estimator_changes = _split(changes, swept)
                 built = _model(model, fields, folder)
+                check_truth_follows(built)
                 firms, periods = sample_size(**{**sample, **size_changes})
                 entries = _entries(estimators, estimator_changes, folder)
             model_name = describe(built)["name"]

@@ -236,3 +236,22 @@ def test_names_are_checked_against_the_truth_before_any_replication(settings, me
     arguments = {"model": toys.Normal(), "estimators": {"m": toys.sample_mean}} | settings
     with pytest.raises(OptionError, match=message):
         Study(**arguments).run(workers=1)
+
+
+def test_a_truth_fixed_at_the_default_is_refused_when_the_field_changes():
+    def function(firms, periods, seed, mean=1.0):
+        return toys.Normal(mean).solve().simulate(firms, periods, seed)
+
+    class Model:
+        def __init__(self, mean=1.0):
+            self.mean = mean
+
+        def simulate(self, firms, periods, seed):
+            return function(firms, periods, seed, self.mean)
+
+    function.truth = Model.truth = {"mean": 1.0}
+    for model in (function, Model):
+        study = Study(model, {"e": toys.sample_mean}, sweep={"mean": [1]})
+        assert study.scenarios["mean=1"].true_values() == {"mean": 1.0}
+        with pytest.raises(OptionError, match=r"mean is 5, but its `truth` is fixed at 1\.0"):
+            Study(model, {"e": toys.sample_mean}, sweep={"mean": [1, 5]})
