@@ -84,9 +84,9 @@ class _Mean(NamedTuple):
         """Labour is too high and capital too low."""
         return bool(np.all(self.bias * [1, -1] > self.tolerance))
 
-    def is_worse_than(self, other: "_Mean") -> bool:
+    def is_worse_than(self, other: "_Mean", inputs: int | slice = slice(None)) -> bool:
         change = _Mean(self.fits - other.fits)  # the panels share their shocks, so they are paired
-        return bool(np.all(change.value * [1, -1] > 2 * change.error))
+        return bool(np.all((change.value * [1, -1] > 2 * change.error)[inputs]))
 
 
 Means = Mapping[str, _Mean]
@@ -216,13 +216,19 @@ def _comparative_statics(means: Mapping[str, Means]) -> Comparison:
     unmoved = all(tight[name].near(base[name].value) for name in ("OPA", "Proxy-Wealth"))
     return Comparison(
         title="Comparative statics in the collateral constraint",
-        reason="As in Table 4, the biases' sizes depend on the unstated sd of wage shocks. The "
-        "statements about their directions do not.",
+        reason="As in Table 4, the biases' sizes depend on the unstated sd of wage shocks. How "
+        "much λ matters also depends on the unstated η, which sets how often the limit binds.",
         criterion=f"{_CRITERION}, plus {rounding:g} for the paper's rounding. A bias is worse when "
-        "both elasticities move away by over two Monte Carlo standard errors.",
+        "it grows by over two Monte Carlo standard errors.",
         rows=tuple(rows),
         claims=(
-            ("Lowering λ from 2.5 to 2 makes OP worse.", tight["OP"].is_worse_than(base["OP"])),
+            *(
+                (
+                    f"Lowering λ from 2.5 to 2 makes OP worse for {name}.",
+                    tight["OP"].is_worse_than(base["OP"], at),
+                )
+                for at, name in enumerate(INPUTS)
+            ),
             ("It leaves OPA and Proxy-Wealth unchanged.", unmoved),
             ("Lowering λz from 0.5 to 0 makes OP worse.", flat["OP"].is_worse_than(base["OP"])),
             ("It biases OPA too.", flat["OPA"].has_op_pattern()),
