@@ -1,6 +1,7 @@
 """Turning columns of text into numbers, however people write them."""
 
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 from firmlab.data.file_format import FileFormat
 from firmlab.errors import DataError, OptionError
 
-Text = pa.ChunkedArray
+Text: TypeAlias = pa.ChunkedArray
 
 _MISSING = ["", ".", "..", "na", "n.a.", "n.a", "n/a", "#n/a", "nan", "<na>", "null", "none", "\\n"]
 _MISSING += [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # Stata's extended codes

@@ -38,7 +38,7 @@ def split(content: bytes, settings: FileFormat) -> tuple[list[str], list[pa.Chun
         rows, ends = zip(*((row, reader.line_num) for row in reader), ([], 0), strict=True)
     except csv.Error as problem:
         raise DataError(f"Line {reader.line_num} cannot be split into cells: {problem}") from None
-    blanked = [[] if row and row[0].startswith("# ") else row for row in rows]
+    blanked: list[list[str]] = [[] if row and row[0].startswith("# ") else row for row in rows]
     header = find_header(rows if settings.header_row else blanked, settings.header_row)
     start = sum(map(len, top[: ends[header]]))
     names = list(rows[header])
