@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,10 +61,22 @@ def equation(formula: str, data: pd.DataFrame, field: str, *, response: bool = T
         names, outcome, _ = _evaluate(left, data, field)
         if len(names) != 1:
             raise OptionError(f"{field} needs one numeric response left of '~' in '{formula}'.")
-    return Equation(names[0], outcome[:, 0], terms, regressors, frozenset(_variables(right)), spec)
+    return Equation(
+        names[0], outcome[:, 0], terms, regressors, frozenset(columns_read(right)), spec
+    )
 
 
-def _variables(side: Any) -> list[str]:
+def on_rows(
+    formula: str, data: pd.DataFrame, field: str, rows: NDArray[Any], response: bool = True
+) -> Equation:
+    """`equation`, blind to the other rows: a category found only there gets no dummy."""
+    part = equation(formula, data.iloc[rows], field, response=response)
+    outcome, regressors = np.full(len(data), np.nan), np.full((len(data), len(part.terms)), np.nan)
+    outcome[rows], regressors[rows] = part.outcome, part.regressors
+    return replace(part, outcome=outcome, regressors=regressors)
+
+
+def columns_read(side: Any) -> list[str]:
     """The columns that one side reads; formulaic's own list misses those inside `center()`."""
     names = set()
     for factor in (factor for term in side for factor in term.factors):
@@ -82,7 +94,7 @@ def _variables(side: Any) -> list[str]:
 def _evaluate(side: Any, data: pd.DataFrame, field: str) -> tuple[Any, NDArray[np.float64], Any]:
     factors = [str(factor) for term in side for factor in term.factors]
     inputs = pd.DataFrame(
-        {name: _input(data, name, factors) for name in _variables(side)}, index=range(len(data))
+        {name: _input(data, name, factors) for name in columns_read(side)}, index=range(len(data))
     )
     present = inputs.notna().all(axis=1).to_numpy()
     if not present.any():

@@ -10,12 +10,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from firmlab.data.columns import column
-from firmlab.data.formulas import Equation, equation
+from firmlab.data.formulas import Equation, equation, on_rows
 from firmlab.data.panel import firm_codes
 from firmlab.errors import DataError, OptionError, warn
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.financing.decisions import Decision, Likelihood, fit_decisions
-from firmlab.estimators.financing.sample import on_rows
 from firmlab.estimators.inference import cluster_cov
 from firmlab.numerics.arrays import BoolArray, FloatArray
 from firmlab.numerics.bivariate_normal import cdf

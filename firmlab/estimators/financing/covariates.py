@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from firmlab.data.columns import column, numeric
-from firmlab.data.formulas import Equation, _variables
+from firmlab.data.formulas import Equation, columns_read
 from firmlab.errors import OptionError, suggest
 from firmlab.numerics.arrays import FloatArray, IntArray
 
@@ -38,11 +38,11 @@ class Covariates:
         labels = set()
         for part in equations:
             for term in part.spec.terms:
-                names |= dict.fromkeys(_variables([term]))
+                names |= dict.fromkeys(columns_read([term]))
                 for factor in term.factors:
                     kind, _ = part.spec.encoder_state.get(factor.expr, (None, None))
                     if getattr(kind, "value", kind) == "categorical":
-                        labels.update(_variables([type(term)([factor])]))
+                        labels.update(columns_read([type(term)([factor])]))
         numbers = {name: numeric(data, name)[rows] for name in names if name not in labels}
         binary = frozenset(name for name, x in numbers.items() if ((x == 0) | (x == 1)).all())
         table = pd.DataFrame(

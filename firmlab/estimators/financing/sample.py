@@ -1,14 +1,14 @@
 """A user's table as the arrays that the three stages read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from firmlab.data.columns import column, numeric
-from firmlab.data.formulas import Equation, _variables, equation
+from firmlab.data.formulas import Equation, columns_read, equation, on_rows
 from firmlab.data.panel import Panel
 from firmlab.errors import DataError, EstimationError, OptionError, warn
 from firmlab.estimators.design_checks import excluded_terms, require_binary
@@ -119,16 +119,6 @@ class Sample:
         return Sample(panel, self.equations, *(part.take(rows) for part in parts)), rows
 
 
-def on_rows(
-    formula: str, data: pd.DataFrame, field: str, rows: IntArray | BoolArray, response: bool = True
-) -> Equation:
-    """`equation`, blind to the other rows: a category found only there gets no dummy."""
-    part = equation(formula, data.iloc[rows], field, response=response)
-    outcome, regressors = np.full(len(data), np.nan), np.full((len(data), len(part.terms)), np.nan)
-    outcome[rows], regressors[rows] = part.outcome, part.regressors
-    return replace(part, outcome=outcome, regressors=regressors)
-
-
 def _label(data: pd.DataFrame, name: str) -> str:
     """The column's own name, since `column` forgives letter case."""
     return str(column(data, name).name)
@@ -138,7 +128,7 @@ def _exogenous_positions(data: pd.DataFrame, part: Equation, finances: set[str])
     return [
         position
         for term, positions in part.spec.term_indices.items()
-        if not finances & {_label(data, name) for name in _variables([term])}
+        if not finances & {_label(data, name) for name in columns_read([term])}
         for position in positions
     ]
 
