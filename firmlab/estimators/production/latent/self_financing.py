@@ -24,23 +24,22 @@ def paths(
     first = np.percentile(seen.productivity, cases[:, 0]), np.percentile(seen.wealth, cases[:, 1])
     # Each firm starts with the capital that is usual for its productivity and wealth.
     usual = np.linalg.lstsq(np.column_stack(seen[:2]), seen.capital)[0]
-    state = States(*first, usual @ np.array(first))
-    tables = []
-    for year in range(years + 1):
-        output = levels["output"] + state.productivity + rules.value(INPUTS, state)
-        capital = levels["capital"] + state.capital
-        columns = {
-            "productivity_percentile": cases[:, 0],
-            "wealth_percentile": cases[:, 1],
-            "year": year,
-            "wealth": levels["wealth"] + state.wealth,
-            "capital": capital,
-            "marginal_product": rules.capital_elasticity * np.exp(output - capital),
-            "extrapolated": rules.extrapolated(state),
-        }
-        tables.append(pd.DataFrame(columns))
-        state = _next_year(rules, state)
-    return pd.concat(tables).sort_values(list(columns)[:3], ignore_index=True)
+    history = [States(*first, usual @ np.array(first))]
+    for _ in range(years):
+        history.append(_next_year(rules, history[-1]))
+    state = States(*np.stack(history, axis=-1).reshape(len(States._fields), -1))
+    output = levels["output"] + state.productivity + rules.value(INPUTS, state)
+    capital = levels["capital"] + state.capital
+    columns = {
+        "productivity_percentile": cases[:, 0].repeat(years + 1),
+        "wealth_percentile": cases[:, 1].repeat(years + 1),
+        "year": np.tile(np.arange(years + 1), len(cases)),
+        "wealth": levels["wealth"] + state.wealth,
+        "capital": capital,
+        "marginal_product": rules.capital_elasticity * np.exp(output - capital),
+        "extrapolated": rules.extrapolated(state),
+    }
+    return pd.DataFrame(columns)
 
 
 @np.errstate(all="ignore")
