@@ -76,7 +76,7 @@ def distributions(results: Results, max_figures: int) -> list[Exhibit]:
                 _violin(axis, labels.index(label), inside, values, color_of(results, label))
             axis.axvline(truth, **TRUTH)
             axis.set_xlim(low, high)
-            axis.set_title(label_text(parameter), fontsize=11)
+            axis.set_title(label_text(parameter, 84 // min(len(axes), _ACROSS), 3), fontsize=10)
             axis.locator_params(axis="x", nbins=6 if len(parameters) < 3 else 4)
             axis.grid(axis="y", visible=False)
         axes[0].set_yticks(range(len(labels)), [label_text(each, 24) for each in labels])

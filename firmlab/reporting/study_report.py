@@ -52,6 +52,7 @@ def write_report(
     figures = _Figures.of(results, generous=pdf)
     blocks = [
         *_opening(results, figures.problems),
+        *map(page.figure, figures.family),
         *_performance(results, paired),
         *figures.blocks(results),
         *_troubles(results),
@@ -66,7 +67,7 @@ def write_report(
     title, footer = map(tables.escape_markdown, (results.title, " ".join(notes)))
     markdown = f"# {title}\n\n{tables.to_markdown(table, labels)}\n{footer}\n"
     write_atomically(target / "summary.md", markdown)
-    for exhibit in figures.main + figures.zips if pdf else ():
+    for exhibit in figures.family + figures.main + figures.zips if pdf else ():
         name = re.sub(r"[^\w-]+", "-", exhibit.name)
         write_atomically(target / f"figures/{name}.pdf", page.figure_bytes(exhibit.figure, "pdf"))
     return target / "report.html"
@@ -74,6 +75,7 @@ def write_report(
 
 @dataclass(frozen=True)
 class _Figures:
+    family: list[Exhibit]  # made for this model's study, so they follow the finding
     main: list[Exhibit]
     zips: list[Exhibit]
     problems: list[str]
@@ -82,7 +84,7 @@ class _Figures:
     def of(cls, results: Results, generous: bool) -> Self:
         """A large design gets a selection of figures, and a wider one if `generous`."""
         if study_figures.scored(results).empty:
-            return cls([], [], [])
+            return cls([], [], [], [])
         models = {scenario.model_name for scenario in results.scenarios.values()}
         model = models.pop() if len(models) == 1 else None
         most = _MAX_FIGURES * (8 if generous else 1)
@@ -97,10 +99,11 @@ class _Figures:
                 return []
 
         main = drawn("Bias curves", study_sweeps.bias_curves, results, most)
-        main += drawn("Nested-loop plots", study_sweeps.nested_loops, results)
         main += drawn("Distributions", study_figures.distributions, results, most)
-        main += drawn("The model's own figures", families.study_exhibits, model, results)
-        return cls(main, drawn("Zip plots", study_zips.zip_plots, results, 5 * most), problems)
+        main += drawn("Nested-loop plots", study_sweeps.nested_loops, results)
+        family = drawn("The model's own figures", families.study_exhibits, model, results)
+        zips = drawn("Zip plots", study_zips.zip_plots, results, 5 * most)
+        return cls(family, main, zips, problems)
 
     def blocks(self, results: Results) -> Iterator[str]:
         if not self.main:

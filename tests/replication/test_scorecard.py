@@ -1,0 +1,49 @@
+import math
+
+import pandas as pd
+import pytest
+
+from firmlab.replication import scorecard
+from firmlab.replication.comparison import Comparison, Row
+
+CLOSE, FAR, LOST = (
+    Row("close", 1.0, 1.05, 0.1),
+    Row("<far>", 1.0, 2.5, 0.1),
+    Row("lost", 1.0, math.nan, 9),
+)
+
+
+def comparison(*rows, **fields):
+    return Comparison(title="Table 1", reason="Why.", criterion="Within 0.1.", rows=rows, **fields)
+
+
+@pytest.mark.parametrize(
+    ("result", "verdict"),
+    [
+        (comparison(CLOSE), "replicates"),
+        (comparison(CLOSE, FAR), "partly replicates"),
+        (comparison(CLOSE, claims=(("It rises.", False),)), "partly replicates"),
+        (comparison(FAR, LOST), "does not replicate"),
+    ],
+)
+def test_the_verdict_follows_every_check(result, verdict):
+    assert result.verdict == verdict
+
+
+def test_a_failure_stays_on_the_page_with_its_fitted_inputs(tmp_path):
+    results = {"Someone (2000)": [comparison(CLOSE, FAR, fitted=("the span",))]}
+    page = scorecard.write(results, tmp_path).read_text(encoding="utf-8")
+    assert "&lt;far&gt;" in page
+    for shown in (page, scorecard.as_text(results)):
+        assert "1.500" in shown
+        assert "Chosen to fit the paper: the span." in shown
+    assert pd.read_csv(tmp_path / "scorecard.csv").agrees.tolist() == [True, False]
+
+
+def test_the_command_writes_the_page_and_names_unknown_papers(cli, tmp_path):
+    code, out, _ = cli("replicate", "cerulli", "--out", tmp_path)
+    assert code == 0
+    assert "Table 3" in out
+    assert "Cerulli (2008)" in (tmp_path / "scorecard.html").read_text(encoding="utf-8")
+    assert "Did you mean 'cerulli'" in cli("replicate", "ceruli")[2]
+    assert "confidential" in cli("replicate", "tiwari")[2]
