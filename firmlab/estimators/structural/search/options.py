@@ -59,6 +59,11 @@ class SearchOptions(IdeaOptions):
         super()._validate()
         if self.wage_bill and not self.output:
             raise OptionError("wage_bill gives the capital share only together with output.")
+        for field in ("productivity_before", "productivity_after"):
+            if self.output and getattr(self, field) != field:
+                raise OptionError(
+                    f"Give {field} or output, not both: output sets both years' productivity."
+                )
         if self.wage_bill and self.capital_share is not None:
             raise OptionError("Give capital_share or wage_bill, not both.")
         if self.output and not self.wage_bill and self.capital_share is None:

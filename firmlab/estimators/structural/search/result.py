@@ -105,7 +105,7 @@ def report(
     options, panel, steps = searches.options, searches.panel, searches.steps
     threshold = searches.firms.threshold(ideas, steps)
     broken = broken_constraints(searches, ideas, threshold)
-    _warn_of_heaping(searches)
+    _warn_of_hidden_fallbacks(searches, ideas, threshold)
     rows = {
         "productivity_before": searches.before,
         "productivity_after": searches.after,
@@ -201,7 +201,7 @@ def _scale_note(ideas: Ideas, scale: float) -> str:
     return f"The scale A is not identified: {known}. It is fixed at {scale:g}."
 
 
-def _warn_of_heaping(searches: Searches) -> None:
+def _warn_of_hidden_fallbacks(searches: Searches, ideas: Ideas, threshold: FloatArray) -> None:
     """Rounding lifts firms that fell back to just above their default, where they seem to adopt."""
     if searches.options.likelihood == "paper":
         return
@@ -212,4 +212,17 @@ def _warn_of_heaping(searches: Searches) -> None:
             f"{near:,} firms are read as adopting an idea within 1% of their default, against "
             f"{beyond:,} in the next 1%. If productivity or depreciation is rounded, they really "
             "fell back and the rate is biased: raise fallback_margin to cover the rounding."
+        )
+        return
+    # A depreciation that is too high leaves the heap further up. But a firm's last possible draw
+    # fails with a known chance, so we can still tell that those who fell back are missing.
+    last_draw = (searches.steps > 0) & (threshold <= searches.firms.default)
+    expected = ideas.cdf(ideas.excess(searches.firms.default[last_draw])).sum()
+    seen = np.count_nonzero(searches.fell_back[last_draw])
+    if expected > 3 * seen + 10:
+        warn(
+            f"About {expected:,.0f} firms should have fallen back on their default after a last "
+            f"draw, but {seen:,} are read so. Noise, rounding or one outlier can push depreciation "
+            f"({searches.depreciation:.3g}) too high, which biases the rate. Give depreciation, "
+            "and a fallback_margin that covers the noise."
         )

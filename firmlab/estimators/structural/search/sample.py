@@ -9,7 +9,7 @@ import pandas as pd
 
 from firmlab.data.columns import has_column, numeric
 from firmlab.data.panel import Panel
-from firmlab.errors import DataError, EstimationError
+from firmlab.errors import DataError, EstimationError, warn
 from firmlab.estimators.structural.search.options import SearchOptions
 from firmlab.models.rd_search.firms import ROUNDING, Firms, whole_steps
 from firmlab.models.rd_search.ideas import Ideas
@@ -97,6 +97,11 @@ def read_searches(data: pd.DataFrame, options: SearchOptions) -> Searches:
         after = panel["output"] / inputs
     else:
         after = panel["after"]
+        if (negative := np.count_nonzero(after < 0)) > 0.1 * len(after):
+            warn(
+                f"'{options.productivity_after}' is negative in {negative:,} rows, which are "
+                "dropped. If it is in logs the estimate is wrong: give levels."
+            )
     before = panel["before"] if "before" in panel.columns else panel.lag(after)
     derived = {"before": before / options.scale, "after": after / options.scale}
     panel = _usable(panel.with_columns(derived | {"installed": installed}), options)
@@ -115,10 +120,23 @@ def read_searches(data: pd.DataFrame, options: SearchOptions) -> Searches:
             f"No firm searched: the largest outlay in '{options.rd}', {outlays.max():g}, is below "
             f"the step_cost of {step_cost:g}. Lower step_cost, or leave it out."
         )
+    _warn_of_lost_steps(outlays, step_cost)
     panel = panel.keep(searched | (panel["rd"] == 0), "R&D below the step cost")
     if options.likelihood == "paper":
         panel = panel.keep(panel["rd"] > 0, "no R&D")
     return Searches(options, panel, capital_share, step_cost, options.depreciation or 0.0)
+
+
+def _warn_of_lost_steps(outlays: FloatArray, step_cost: float) -> None:
+    """Rounding can leave an outlay just short of a whole number of steps, which loses it one."""
+    left_over = outlays / step_cost - whole_steps(outlays, step_cost)
+    beyond, near = np.histogram(left_over, [0.8, 0.9, 1.0])[0]
+    if near > 2 * beyond + 10 and near > 0.2 * len(outlays):
+        warn(
+            f"{near:,} of {len(outlays):,} R&D outlays fall just short of a whole number of steps "
+            f"at {step_cost:g} each. If R&D or step_cost is rounded, each loses a step and the "
+            "rate is biased: give a slightly smaller step_cost."
+        )
 
 
 def _column_names(data: pd.DataFrame, options: SearchOptions) -> dict[str, str]:

@@ -131,6 +131,36 @@ def test_single_precision_changes_nothing_and_coarse_rounding_is_flagged(panel):
     assert widened.params["rate"] == pytest.approx(exact, rel=2e-3)
 
 
+def test_depreciation_pushed_up_by_noise_or_an_outlier_is_flagged(panel):
+    noisy = MODEL.replace(measurement_sd=0.02).solve().simulate(300, 3, seed=1)
+    panel.loc[0, "productivity_after"] = 0.2 * panel.loc[0, "productivity_before"]
+    for data in (noisy, panel):
+        with pytest.warns(FirmlabWarning, match="should have fallen back"):
+            SearchFixedPoint().fit(data)
+    repaired = KNOWN.replace(fallback_margin=0.08).fit(noisy)
+    assert abs(repaired.params["rate"] - MODEL.rate) < 3 * repaired.std_errors["rate"]
+
+
+def test_steps_lost_to_rounded_outlays_are_flagged():
+    exact = MODEL.replace(step_cost=1.1372).solve().simulate(300, 3, seed=1)
+    rounded = exact.round({"rd": 2})
+    with pytest.warns(FirmlabWarning, match="slightly smaller step_cost"):
+        SearchFixedPoint().fit(rounded)
+    repaired = SearchFixedPoint(step_cost=1.13).fit(rounded)
+    assert (repaired.rows["steps"] == exact["true_steps"]).all()
+
+
+def test_productivity_in_logs_is_flagged(panel):
+    with pytest.warns(FirmlabWarning) as caught:
+        KNOWN.fit(panel.assign(**np.log(panel[PRODUCTIVITY])))
+    assert any("give levels" in str(warning.message) for warning in caught)
+
+
+def test_a_productivity_column_is_not_silently_overruled_by_output():
+    with pytest.raises(OptionError, match="productivity_before or output, not both"):
+        SearchFixedPoint(output="output", capital_share=0.56, productivity_before="lagged")
+
+
 def test_unusable_rows_are_counted_and_the_table_is_left_alone(panel):
     for row, (name, value) in enumerate(
         [("rd", np.nan), ("rd", 0.5), ("investment", -2), ("capital", 0), ("productivity_after", 0)]
