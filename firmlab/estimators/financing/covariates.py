@@ -43,6 +43,7 @@ class Covariates:
                     kind, _ = part.spec.encoder_state.get(factor.expr, (None, None))
                     if getattr(kind, "value", kind) == "categorical":
                         labels.update(columns_read([type(term)([factor])]))
+        _require_one_spelling(data, list(names))
         numbers = {name: numeric(data, name)[rows] for name in names if name not in labels}
         binary = frozenset(name for name, x in numbers.items() if ((x == 0) | (x == 1)).all())
         table = pd.DataFrame(
@@ -50,6 +51,8 @@ class Covariates:
         )
         for name in table.select_dtypes("category"):
             table[name] = table[name].cat.remove_unused_categories()
+        for part in equations:
+            _require_own_row(part, table.assign(**numbers), part.regressors[rows])
         cell = np.zeros(len(rows), dtype=np.int64)
         if labels:
             cell = table.groupby(sorted(labels), observed=True).ngroup().to_numpy()
@@ -106,3 +109,34 @@ class Covariates:
                 values = self.numbers[name]
                 shift += (values - values.mean()) * (slopes @ coefficients)
         return np.asarray(shift / len(shift))
+
+
+def _require_one_spelling(data: pd.DataFrame, names: Sequence[str]) -> None:
+    """Letter case is forgiven, but two spellings would each get a part of the column's effect."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        other = spellings.setdefault(str(column(data, name).name), name)
+        if other != name:
+            raise OptionError(
+                f"'{other}' and '{name}' are the same column. Spell it one way in all formulas."
+            )
+
+
+def _require_own_row(part: Equation, inputs: pd.DataFrame, regressors: FloatArray) -> None:
+    """A term such as x / x.std() would take its sd from the points at which effects are found.
+
+    So each computed term must keep its extreme values when their rows are evaluated alone.
+    """
+    for term, positions in part.spec.term_indices.items():
+        if not positions or all(x.eval_method.value != "python" for x in term.factors):
+            continue
+        values = regressors[:, positions[0]]
+        for row in (values.argmin(), values.argmax()):
+            with np.errstate(all="ignore"):
+                alone = part.spec.get_model_matrix(inputs.iloc[[row]], context={})
+            error = alone.to_numpy(dtype=float)[0, positions[0]] - values[row]
+            if not abs(error) <= 1e-8 * np.abs(values).max():
+                raise OptionError(
+                    f"The term {term} depends on other rows, so it has no partial effect. Use "
+                    "center(x) or scale(x), write the number itself, or add the term as a column."
+                )

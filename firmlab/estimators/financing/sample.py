@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from formulaic import Formula
 
 from firmlab.data.columns import column, numeric
 from firmlab.data.formulas import Equation, columns_read, equation, on_rows
@@ -78,6 +79,7 @@ class Sample:
             needs[f"missing a regressor of {field}"] = part.has_regressors
         needs["missing an instrument"] = excluded.has_regressors
         for reason, present in needs.items():
+            _warn_of_selection(equations[0], panel.source_row, present, reason)
             panel = panel.keep(present[panel.source_row], reason)
         if len(panel) < len(data):
             rows = panel.source_row
@@ -124,6 +126,20 @@ def _label(data: pd.DataFrame, name: str) -> str:
     return str(column(data, name).name)
 
 
+def _warn_of_selection(
+    innovation: Equation, rows: IntArray, present: BoolArray, reason: str
+) -> None:
+    """Surveys put some questions only to innovators, and the loss of the rest biases stage 2."""
+    outcomes = innovation.outcome[rows]
+    lost = outcomes[~present[rows]]
+    if lost.size and np.ptp(lost) == 0 and lost.size * np.mean(outcomes != lost[0]) > 10:
+        warn(
+            f"All {lost.size:,} rows dropped as '{reason}' have '{innovation.response}' = "
+            f"{lost[0]:g}. That selects on the outcome and biases the estimates. Every regressor, "
+            "even R&D's, is needed for innovators and non-innovators alike."
+        )
+
+
 def _exogenous_positions(data: pd.DataFrame, part: Equation, finances: set[str]) -> list[int]:
     return [
         position
@@ -143,6 +159,10 @@ def _check_roles(
     responses = {part.response.casefold() for part in equations}
     if len(responses) < len(equations):
         raise OptionError(f"{', '.join(formulas)} must each explain a different outcome.")
+    for text in formulas.values():
+        # np.log(rd) makes rd an outcome, but I(rd / size) says nothing of the kind about size.
+        if len(read := columns_read(getattr(Formula(text), "lhs", ()))) == 1:
+            responses.add(read[0].casefold())
     roles = {field: part.variables for field, part in zip(formulas, equations, strict=True)}
     roles |= {"instruments": instruments.variables, "endogenous": frozenset(finances)}
     for field, names in roles.items():

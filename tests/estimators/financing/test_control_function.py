@@ -180,6 +180,38 @@ def test_a_year_lost_to_a_lagged_instrument_takes_its_dummy_with_it(panel):
     pd.testing.assert_series_equal(estimator.fit(panel).params, later.params)
 
 
+@pytest.mark.parametrize(
+    "term", ["I(age / np.std(age))", "I((age - age.mean())**2)", "C(age > np.median(age))"]
+)
+def test_a_term_that_reads_other_rows_gets_no_partial_effect(panel, term):
+    with pytest.raises(OptionError, match="depends on other rows"):
+        FULL.replace(innovation=FULL.innovation.replace("age", term)).fit(panel)
+
+
+def test_scaling_that_the_formula_remembers_leaves_the_effects_alone(panel, fit):
+    scaled = FULL.replace(innovation=FULL.innovation.replace("age", "scale(age)")).fit(panel)
+    effects = fit.params.filter(like="ape:")
+    np.testing.assert_allclose(scaled.params[effects.index], effects, atol=1e-6)
+
+
+def test_two_spellings_do_not_split_one_columns_effect(panel):
+    with pytest.raises(OptionError, match="'debt' and 'Debt' are the same column"):
+        FULL.replace(constraint=FULL.constraint.replace("debt", "Debt")).fit(panel)
+
+
+def test_an_outcome_is_no_regressor_even_when_its_response_is_transformed(panel):
+    logged = FULL.replace(rd="np.log(rd) ~ size + age", constraint=FULL.constraint + " + rd")
+    with pytest.raises(OptionError, match="'rd' is an outcome"):
+        logged.fit(panel.assign(rd=np.exp(panel["rd"]).fillna(0)))
+
+
+def test_a_question_put_only_to_innovators_draws_a_warning(panel):
+    answers = np.random.default_rng(0).normal(size=len(panel))
+    panel["exports"] = np.where((panel["innovates"] == 1) | (panel["year"] > 2), answers, np.nan)
+    with pytest.warns(FirmlabWarning, match="regressor of rd' have 'innovates' = 0. That selects"):
+        FULL.replace(rd=FULL.rd + " + exports").fit(panel)
+
+
 def test_a_binary_endogenous_variable_draws_a_warning(panel):
     with pytest.warns(FirmlabWarning, match="'debt' has only two values"):
         FULL.fit(panel.assign(debt=panel["debt"] > 0))
