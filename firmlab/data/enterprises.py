@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from firmlab.data.columns import column, numeric
+from firmlab.data.panel import firm_codes
 from firmlab.errors import DataError, OptionError
 from firmlab.options import convert
 
@@ -47,7 +48,7 @@ def aggregate_enterprises(
     if repeated := [name for name in outputs if outputs.count(name) > 1]:
         raise OptionError(f"The result would have two columns named '{repeated[0]}'.")
 
-    keys = pd.DataFrame({name: column(register, name).array for name in (*owner, *strata)})
+    keys = pd.DataFrame({name: _labels(register, name).array for name in (*owner, *strata)})
     asked = _indicator(register, surveyed)
     if np.isnan(asked).any():
         raise DataError(f"'{surveyed}' is missing in data row {np.isnan(asked).argmax() + 1}.")
@@ -84,6 +85,12 @@ def aggregate_enterprises(
     }
     result.attrs["dropped"] = {reason: count for reason, count in dropped.items() if count}
     return result
+
+
+def _labels(register: pd.DataFrame, name: str) -> pd.Series:
+    """pandas reads a long file in pieces, and may make one label 7 here and "7" there."""
+    cells = column(register, name)
+    return cells.groupby(firm_codes(cells)).transform("first") if cells.dtype == object else cells
 
 
 def _indicator(register: pd.DataFrame, name: str) -> np.ndarray:

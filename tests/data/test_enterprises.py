@@ -72,3 +72,17 @@ def test_refusals_name_the_cause(register):
         aggregate_enterprises(register.assign(stratum=None), "rd")
     with pytest.raises(OptionError, match="two columns named 'rd'"):
         aggregate_enterprises(register, "rd", flags="rd")
+
+
+def test_a_label_read_as_a_number_and_as_text_is_one_label():
+    register = pd.DataFrame(
+        {
+            "firm": [7, "7", "B", None],
+            "stratum": [1, "1", "1", "x"],
+            "surveyed": [1, 0, 1, 1],
+            "rd": [10, None, 4, 1],
+        },
+        index=[3, 3, 1, 0],
+    )
+    firms = aggregate_enterprises(register, "rd", year=None)
+    assert dict(zip(firms["firm"], firms["rd"], strict=True)) == {7: 17, "B": 4}
