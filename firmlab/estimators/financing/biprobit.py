@@ -55,7 +55,7 @@ class BivariateProbit(Options):
         first, second = equation(self.first, data, "first"), equation(self.second, data, "second")
         if first.response == second.response:
             raise OptionError(f"first and second both explain '{first.response}'.")
-        if first.response in second.variables and second.response in first.variables:
+        if _explains(first, second) and _explains(second, first):
             raise OptionError(
                 f"'{first.response}' and '{second.response}' cannot each explain the other: the "
                 "four probabilities would not add up to one. Leave one of them out."
@@ -126,6 +126,11 @@ class BivariateProbit(Options):
                 "partial to keep them."
             )
         return used, dropped
+
+
+def _explains(cause: Equation, effect: Equation) -> bool:
+    """Column names are matched whatever their letter case."""
+    return cause.response.casefold() in {name.casefold() for name in effect.variables}
 
 
 def _decision(part: Equation, used: BoolArray) -> Decision:

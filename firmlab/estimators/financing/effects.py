@@ -21,7 +21,7 @@ from firmlab.numerics.arrays import FloatArray
 from firmlab.numerics.bivariate_normal import Slopes, log_cdf_slopes
 
 PROBABILITIES = (*DECISIONS, "innovation_if_constrained", "innovation_if_unconstrained")
-_NODES = 5  # the average over rows smooths what is left: more nodes move effects by under 1e-5
+_NODES = 5  # the average over rows smooths what is left: more nodes hardly move an effect
 
 
 class Effects:

@@ -169,3 +169,9 @@ def test_a_correlation_at_its_bound_is_named(rho, seed):
 def test_refusals_name_the_cause(change, options, error, message):
     with pytest.raises(error, match=message):
         MODEL.replace(**options).fit(change(draw()))
+
+
+def test_outcomes_cannot_explain_each_other_under_another_letter_case(panel):
+    circular = BivariateProbit(first="innovates ~ Constrained", second="constrained ~ innovates")
+    with pytest.raises(OptionError, match="cannot each explain the other"):
+        circular.fit(panel)
