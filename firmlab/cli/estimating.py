@@ -87,12 +87,14 @@ def estimate(
     if as_json:
         results = {label: fit.to_dict() for label, fit in labelled.items()}
         print(json.dumps(results if several or by else results.popitem()[1], indent=2))
-    elif table or several or by:
-        from firmlab.reporting.side_by_side_table import side_by_side
-
-        print(side_by_side(labelled, table or "text"), end="")
     else:
-        print(labelled.popitem()[1].summary())
+        # One estimator's tests and notes matter in every group; a comparison needs only the table.
+        blocks = [] if table or several else [str(fit.summary()) for fit in labelled.values()]
+        if table or several or by:
+            from firmlab.reporting.side_by_side_table import side_by_side
+
+            blocks.append(side_by_side(labelled, table or "text").rstrip("\n"))
+        print("\n\n\n".join(blocks))
     if out:
         write_table(_with_results(data, fits, several), out)
         print(f"Wrote {out}", file=sys.stderr)

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from firmlab.data.columns import column, numeric
 from firmlab.errors import DataError, OptionError
 
+_BY_POSITION = re.compile(r"\b(lag|shift|diff|roll|pct_change|cumsum)\(")
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -93,6 +95,11 @@ def columns_read(side: Any) -> list[str]:
 
 def _evaluate(side: Any, data: pd.DataFrame, field: str) -> tuple[Any, NDArray[np.float64], Any]:
     factors = [str(factor) for term in side for factor in term.factors]
+    if any(_BY_POSITION.search(factor) for factor in factors):
+        raise OptionError(
+            f"A lag or difference inside {field} would take the row above, whatever its firm and "
+            "year. Add it to the data as a column of its own."
+        )
     inputs = pd.DataFrame(
         {name: _input(data, name, factors) for name in columns_read(side)}, index=range(len(data))
     )

@@ -1,6 +1,7 @@
 """The comparisons as terminal text, an HTML page and a CSV file."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,7 +16,8 @@ ByPaper = Mapping[str, Sequence[Comparison]]
 
 _INTRODUCTION = (
     "Every figure under 'ours' was computed for this page. A result replicates when all its checks "
-    "agree under the rule stated with it. Results that do not replicate stay on the page."
+    "agree under the rule stated with it. Results that do not replicate stay on the page. "
+    "Where inputs were fitted to the paper, agreement is weaker evidence."
 )
 
 
@@ -54,10 +56,11 @@ def write(results: ByPaper, folder: Path) -> Path:
 def _overview(results: ByPaper) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            "paper": "" if position else citation.split()[0].rstrip(","),
+            "paper": "" if position else re.sub(r",.*| \(.*", "", citation),
             "result": comparison.title,
             "verdict": comparison.verdict,
             "checks met": f"{sum(comparison.checks)} of {len(comparison.checks)}",
+            "fitted inputs": "yes" if comparison.fitted else "",
         }
         for citation, comparisons in results.items()
         for position, comparison in enumerate(comparisons)
@@ -91,9 +94,9 @@ def _numbers(comparison: Comparison) -> pd.DataFrame:
     def shown(cell: object) -> object:
         if not isinstance(cell, float) or math.isnan(cell):
             return cell
-        return (
-            f"{cell:.0f}" if cell.is_integer() else tables.number(cell, 3 if abs(cell) > 1 else 4)
-        )
+        if abs(cell) >= 1e4:
+            return f"{cell:.2e}"
+        return tables.number(cell, 0 if cell.is_integer() else 3 if abs(cell) > 1 else 4)
 
     return comparison.table().map(shown)
 

@@ -35,7 +35,7 @@ th, td { padding: .28rem .5rem; text-align: right; white-space: nowrap; vertical
 th { border-bottom: 1.5px solid #1d2327; white-space: normal; vertical-align: bottom; }
 td { border-bottom: 1px solid #e8ebee; }
 .label { text-align: left; }
-.long { white-space: normal; min-width: 14rem; }
+.long { white-space: normal; min-width: 11rem; overflow-wrap: anywhere; }
 .bad { background: #fbe3d3; font-weight: 600; }
 .good { background: #e2f3ec; }
 figure { margin: 1.6rem 0; break-inside: avoid; }

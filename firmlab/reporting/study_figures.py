@@ -1,5 +1,6 @@
 """The figures that every study gets."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -40,7 +41,11 @@ def label_text(text: object, width: int = 28, lines: int = 2) -> str:
     text = one_line(text)
     if len(text) > width * lines:
         text = text[: width * lines - 3] + "..."
-    return literal(textwrap.fill(text, width) if lines > 1 else text)
+    if lines > 1 and " " not in text:  # a name such as outcome:cash_flow breaks at its joints
+        text = textwrap.fill(re.sub("([:_])", r"\1 ", text), width + 2).replace(" ", "")
+    elif lines > 1:
+        text = textwrap.fill(text, width)
+    return literal(text)
 
 
 def panels(count: int, row_height: float, across: int = _ACROSS, **sharing: Any) -> tuple[Any, Any]:
@@ -77,7 +82,7 @@ def distributions(results: Results, max_figures: int) -> list[Exhibit]:
             axis.axvline(truth, **TRUTH)
             axis.set_xlim(low, high)
             axis.set_title(label_text(parameter, 84 // min(len(axes), _ACROSS), 3), fontsize=10)
-            axis.locator_params(axis="x", nbins=6 if len(parameters) < 3 else 4)
+            axis.locator_params(axis="x", nbins=6 if len(parameters) < 3 else 3)
             axis.grid(axis="y", visible=False)
         axes[0].set_yticks(range(len(labels)), [label_text(each, 24) for each in labels])
         axes[0].set_ylim(len(labels) - 0.4, -0.6)

@@ -34,7 +34,7 @@ _LATEX |= {
     letter: f"$\\{name}$"
     for letter, name in zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True)
 }
-_UNBROKEN = 32  # a label up to this length stays on one line of a web page
+_UNBROKEN = 26  # a label up to this length stays on one line of a web page
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])")
 _FIGURE = re.compile(r"[-+(]?\d[\d.,e+\-%() ]*")

@@ -89,6 +89,10 @@ def test_groups_and_estimators_side_by_side_equal_separate_fits(cli, panel, plan
     assert table.shape[1] == 4
 
 
+def test_each_group_gets_its_own_summary(cli, plants):
+    assert cli("estimate", "op", plants, "--by", "sector")[1].count("constant_returns_test") == 2
+
+
 def test_group_names_stay_text(cli, plants):
     assert r"=wood \& \$x\_1" in cli("estimate", "ols", plants, "--by=sector", "--table=latex")[1]
     assert ",'=wood" in cli("estimate", "ols", plants, "--by=sector", "--table=csv")[1]

@@ -28,6 +28,7 @@ def test_rows_stay_in_place_with_missing_values_marked():
         ("rd ~ sector", r"write C\(sector\)"),
         ("rd ~ agee", "Did you mean 'age'"),
         ("rd ~ ~", "outcome is not a valid formula"),
+        ("rd ~ lag(age)", "row above"),
         ("age", "outcome must have the form"),
         ("rd + age ~ 1", "one numeric response"),
     ],
