@@ -20,8 +20,8 @@ def simulate(
     /,
     *,
     out: Path,
-    firms: int | None = None,
-    periods: int | None = None,
+    firms: int = 1000,
+    periods: int = 10,
     seed: int = 0,
     **fields: Any,
 ) -> None:
@@ -34,9 +34,9 @@ def simulate(
     out
         The file to write: .csv, .tsv (either may end in .gz), .parquet, .dta or .xlsx.
     firms
-        Number of firms. Each model has its own default.
+        Number of firms.
     periods
-        Number of years. Each model has its own default.
+        Number of years.
     seed
         The same seed gives the same panel.
     """
@@ -44,8 +44,7 @@ def simulate(
 
     check_destination(out)
     solution = built_in(model, MODELS, "model")(**fields).solve()
-    size = {"firms": firms, "periods": periods}
-    panel = solution.simulate(seed=seed, **{key: n for key, n in size.items() if n is not None})
+    panel = solution.simulate(firms, periods, seed)
     write_table(panel, out)
     for name, value in {**solution.diagnostics, **panel.attrs.get("diagnostics", {})}.items():
         print(f"{name}: {value:.4g}" if isinstance(value, float) else f"{name}: {value}")

@@ -36,8 +36,11 @@ class Panel:
         rows = np.flatnonzero((codes >= 0) & ~np.isnan(years))
         if not rows.size:
             raise DataError(f"The data have no row with both '{firm}' and '{year}'.")
-        rows = rows[np.lexsort((years[rows], codes[rows]))]
-        repeated = np.flatnonzero((np.diff(codes[rows]) == 0) & (np.diff(years[rows]) == 0))
+        # One key sorts faster than two, and at once if the rows are in order already.
+        year_rank, calendar = pd.factorize(years[rows], sort=True)
+        key = codes[rows] * len(calendar) + year_rank
+        order = np.argsort(key, kind="stable")
+        rows, repeated = rows[order], np.flatnonzero(np.diff(key[order]) == 0)
         if repeated.size:
             first, second = rows[repeated[0]], rows[repeated[0] + 1]
             raise DataError(

@@ -79,16 +79,16 @@ class FrictionlessSolution:
     """Planned log capital is `target + inertia * (capital - target) + response * productivity`."""
 
     model: FrictionlessFirm
-    target: float
-    inertia: float
-    response: float
+    _target: float
+    _inertia: float
+    _response: float
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """The policy's slopes. It is exact, so there is no error to report."""
-        return {"capital_inertia": self.inertia, "capital_response": self.response}
+        return {"capital_inertia": self._inertia, "capital_response": self._response}
 
-    def simulate(self, firms: int, periods: int, seed: Seed) -> pd.DataFrame:
+    def simulate(self, firms: int = 1000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
         """A balanced panel in logs. `capital_next` is the plan, before next year's shock."""
         firms, periods = sample_size(firms, periods)
         model, labor_share = self.model, self.model.labor_elasticity
@@ -96,7 +96,7 @@ class FrictionlessSolution:
             generator(seed, stream) for stream in range(5)
         )
         staffing_step = model.staffing_sd * math.sqrt(1 - model.staffing_persistence**2)
-        productivity, plan = np.zeros(firms), np.full(firms, self.target)
+        productivity, plan = np.zeros(firms), np.full(firms, self._target)
         staffing = staffing_errors.normal(0, model.staffing_sd, firms)
         kept = np.empty((4, periods, firms))
         for year in range(-model.burn_in, periods):
@@ -106,7 +106,9 @@ class FrictionlessSolution:
             staffing += staffing_errors.normal(0, staffing_step, firms)
             capital = plan + capital_shocks.normal(0, model.capital_sd, firms)
             plan = (
-                self.target + self.inertia * (capital - self.target) + self.response * productivity
+                self._target
+                + self._inertia * (capital - self._target)
+                + self._response * productivity
             )
             if year >= 0:
                 kept[:, year] = productivity, staffing, capital, plan

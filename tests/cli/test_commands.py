@@ -69,6 +69,13 @@ def test_simulate_writes_the_panel_that_python_gives(cli, panel, tmp_path):
     assert (written.output - panel.output).std() == pytest.approx(0.2, rel=0.1)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_simulates_with_no_flags(cli, name, tmp_path):
+    assert cli("simulate", name, "--out", tmp_path / "panel.csv")[0] == 0
+    panel = pd.read_csv(tmp_path / "panel.csv")
+    assert (panel.firm.nunique(), panel.year.nunique()) == (1000, 10)
+
+
 def test_chilean_olley_pakes_matches_prodest(cli, reference, reference_folder):
     case, _ = reference("chilean_op")
     flags = "--firm idvar --year timevar --output Y --labor fX1,fX2 --capital sX --investment inv"

@@ -37,12 +37,14 @@ def test_a_seed_fixes_the_panel_and_scenarios_share_their_draws():
 def test_the_effects_distribution_does_not_depend_on_the_panels_length(periods):
     solution = MODEL.solve()
     firms = solution.simulate(20_000, periods, seed=3).groupby("firm").mean()
-    assert firms["true_effect"].var() == pytest.approx(solution.equations.effect_variance, rel=0.04)
+    assert firms["true_effect"].var() == pytest.approx(
+        solution._equations.effect_variance, rel=0.04
+    )
     assert firms["true_effect"].corr(firms["cash_flow"]) > 0.2
 
 
 def shocks(panel):
-    equations = MODEL.solve().equations
+    equations = MODEL.solve()._equations
     exogenous = panel[list(equations.reduced_form)] @ np.array([*equations.reduced_form.values()])
     effect = np.outer(panel["true_effect"], equations.loadings)
     return panel[list(equations.finances)] - exogenous.to_numpy() - effect
@@ -104,9 +106,9 @@ def test_true_rd_gap_is_the_simulated_gap_between_innovators():
     """With no effect or shocks in the outcomes, eq. 3.22 is a difference of two group means."""
     model = MODEL.replace(endogeneity=0, firm_effect=0)
     solution, shape = model.solve(), (600_000, 1)
-    means = dict.fromkeys(solution.equations.reduced_form, 0) | BINARY_SHARES
-    finances = sum(means[name] * row for name, row in solution.equations.reduced_form.items())
-    means |= dict(zip(solution.equations.finances, finances, strict=True))
+    means = dict.fromkeys(solution._equations.reduced_form, 0) | BINARY_SHARES
+    finances = sum(means[name] * row for name, row in solution._equations.reduced_form.items())
+    means |= dict(zip(solution._equations.finances, finances, strict=True))
     latent = solution._latent_outcomes(means, np.zeros(shape), np.zeros((3, *shape)), seed=1)
     innovates, constrained = latent["innovation"] > 0, latent["constraint"] > 0
     gap = latent["rd_constrained"][innovates & constrained].mean()

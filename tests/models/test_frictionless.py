@@ -28,7 +28,7 @@ def test_the_policy_solves_the_riccati_equation(cost, persistence, discount):
     value = solve_discrete_are(motion, control, state_cost, control_cost, s=cross)
     policy = -(control.T @ value @ motion + cross.T) / (control_cost + control.T @ value @ control)
     solution = model.solve()
-    np.testing.assert_allclose([solution.inertia, solution.response], policy[0], atol=1e-7)
+    np.testing.assert_allclose([solution._inertia, solution._response], policy[0], atol=1e-7)
 
 
 def test_the_target_maximises_profit_net_of_the_user_cost():
@@ -37,7 +37,7 @@ def test_the_target_maximises_profit_net_of_the_user_cost():
         return labor + (1 / 0.8 - 1 + 0.1) * capital - labor**0.44 * capital**0.43
 
     best = minimize(loss, [-2, -2], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-14})
-    assert FrictionlessFirm().solve().target == pytest.approx(best.x[1], abs=1e-5)
+    assert FrictionlessFirm().solve()._target == pytest.approx(best.x[1], abs=1e-5)
 
 
 def test_each_proxy_and_capital_reveal_productivity_exactly(panel):

@@ -30,14 +30,14 @@ class Wooldridge(ProductionEstimator):
         "One equation in last year's proxy, or that stacked on this year's with common slopes, "
         "which assumes that productivity is a random walk.",
     )
-    covariance: Literal["cluster", "homoskedastic"] = option(
-        "cluster", "Cluster by firm, or assume independent errors as R's prodestROB does."
+    covariance: Literal["auto", "classical"] = option(
+        "auto", "Cluster by firm, or assume independent errors as R's prodestROB does."
     )
 
     def _validate(self) -> None:
         super()._validate()
-        if self.covariance == "homoskedastic" and (self.form == "stacked" or self.bootstrap):
-            raise OptionError("covariance 'homoskedastic' needs form 'iv' and no bootstrap.")
+        if self.covariance == "classical" and (self.form == "stacked" or self.bootstrap):
+            raise OptionError("covariance 'classical' needs form 'iv' and no bootstrap.")
 
     def fit(self, data: pd.DataFrame) -> Estimate:
         """Estimate the elasticities and each row's productivity."""
@@ -52,10 +52,10 @@ class Wooldridge(ProductionEstimator):
             return system.fit(copies.astype(float)[system.firm]).coefficients[slopes]
 
         cov, inference = self._covariance(system.used, analytic, refit)
-        if self.covariance == "homoskedastic":
+        if self.covariance == "classical":
             variance = fit.residuals @ fit.residuals / (design.rows - len(system.regressors))
             cov = variance * fit.response[slopes] @ fit.gram @ fit.response[slopes].T
-            inference = {"standard_errors": "analytic, homoskedastic"}
+            inference = {"standard_errors": "classical"}
         if fit.instrument_f < _WEAK:
             warn(
                 f"Last year's labour is a weak instrument (F = {fit.instrument_f:.1f}), so the "

@@ -76,7 +76,7 @@ class CollateralSolution:
         kept = {name: best[name] for name in ("capital_next", "wealth_next", "dividend", "value")}
         return pd.DataFrame(firms._asdict() | kept | {"constrained": best["capital_gain"] > 0})
 
-    def simulate(self, firms: int = 5000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
+    def simulate(self, firms: int = 1000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
         """A balanced panel in logs. Its `attrs["diagnostics"]` has the shares at each limit."""
         firms, periods = sample_size(firms, periods)
         model, years = self.model, self._years(firms, seed)

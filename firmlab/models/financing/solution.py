@@ -17,21 +17,21 @@ _PRESENCE, _EXOGENOUS, _EFFECT, _SHOCKS, _DECISIONS, _RD = range(6)
 class FinancingSolution:
     """The model's equations, and how the survey sees them."""
 
-    equations: Equations
-    response_rate: float
-    unreported_waves: int
+    _equations: Equations
+    _response_rate: float
+    _unreported_waves: int
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """Empty, since nothing is approximated."""
         return {}
 
-    def simulate(self, firms: int = 1000, periods: int = 5, seed: Seed = 0) -> pd.DataFrame:
+    def simulate(self, firms: int = 1000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
         """A panel in which every firm is seen in at least one of `periods` survey waves."""
         shape = firms, periods = sample_size(firms, periods)
-        equations = self.equations
+        equations = self._equations
         lots = generator(seed, _PRESENCE).random(shape)
-        seen = (lots < self.response_rate) | (lots == lots.min(axis=1, keepdims=True))
+        seen = (lots < self._response_rate) | (lots == lots.min(axis=1, keepdims=True))
         columns = {
             name: _exogenous(name, seen, generator(seed, _EXOGENOUS, number))
             for number, name in enumerate(equations.reduced_form)
@@ -49,7 +49,7 @@ class FinancingSolution:
         latent = self._latent_outcomes(columns, effect, shocks, seed)
         innovates, constrained = latent["innovation"] > 0, latent["constraint"] > 0
         rd = np.where(constrained, latent["rd_constrained"], latent["rd_unconstrained"])
-        unasked = ~innovates & (np.arange(periods) < self.unreported_waves)
+        unasked = ~innovates & (np.arange(periods) < self._unreported_waves)
         panel = panel_frame(
             {
                 "innovates": innovates.astype(np.int64),
@@ -72,7 +72,7 @@ class FinancingSolution:
     def _latent_outcomes(
         self, columns: dict[str, FloatArray], effect: FloatArray, shocks: FloatArray, seed: Seed
     ) -> dict[str, FloatArray]:
-        correlation = self.equations.correlation
+        correlation = self._equations.correlation
         errors = generator(seed, _DECISIONS).standard_normal((2, *effect.shape))
         errors[1] = correlation * errors[0] + np.sqrt(1 - correlation**2) * errors[1]
         values = {"Intercept": np.ones_like(effect), **columns}
@@ -82,7 +82,7 @@ class FinancingSolution:
             + np.tensordot(outcome.shock_slopes, shocks, 1)
             + np.tensordot(outcome.error_slopes, errors, 1)
             + outcome.own_sd * generator(seed, _RD, number).standard_normal(effect.shape)
-            for number, (name, outcome) in enumerate(self.equations.outcomes.items())
+            for number, (name, outcome) in enumerate(self._equations.outcomes.items())
         }
 
 

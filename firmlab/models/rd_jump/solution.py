@@ -75,7 +75,7 @@ class RDJumpSolution:
         choices["value"] -= sector.fixed_cost_burden
         return pd.DataFrame({"profitability": profitability, "capital": capital, **choices})
 
-    def simulate(self, firms: int = 5000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
+    def simulate(self, firms: int = 1000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
         """A balanced panel in levels, with the R&D sector's firms first."""
         firms, periods = sample_size(firms, periods)
         rd_firms = round(self.model.rd_share * firms)

@@ -89,7 +89,7 @@ class RDSearchSolution:
         firms = self._firms(resources, capital, productivity)
         return policy.subsidy_response(firms, self._ideas, subsidies)
 
-    def simulate(self, firms: int, periods: int, seed: Seed) -> pd.DataFrame:
+    def simulate(self, firms: int = 1000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
         """A panel in levels. Productivity carries over from year to year; capital does not grow."""
         firms, periods = sample_size(firms, periods)
         model = self.model

@@ -44,7 +44,7 @@ class SubsidySolution:
             for lag, effect in enumerate(model.effects[1:] or [0.0], start=1):
                 self.truth[f"grant_lag{lag}"] = effect * model.grant_size
 
-    def simulate(self, firms: int, periods: int, seed: Seed) -> pd.DataFrame:
+    def simulate(self, firms: int = 1000, periods: int = 10, seed: Seed = 0) -> pd.DataFrame:
         """A stationary panel. `rd` is total R&D, the subsidy included."""
         columns = self._histories(*sample_size(firms, periods), seed)
         at_zero = float((columns["true_optimal_rd"] <= 0).mean())

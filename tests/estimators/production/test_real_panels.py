@@ -43,7 +43,7 @@ def test_acf_finds_the_root_without_a_start(reference):
 
 def test_wooldridge_matches_prodest(reference):
     case, plants = reference("chilean_wooldridge_iv")
-    fit = Wooldridge(**CHILEAN, covariance="homoskedastic").fit(plants)
+    fit = Wooldridge(**CHILEAN, covariance="classical").fit(plants)
     expected, allowed = case["expected"], case["tolerance"]["abs"]
     assert fit.params.to_dict() == pytest.approx(expected["coef"], abs=allowed)
     assert fit.std_errors.to_dict() == pytest.approx(expected["se"], abs=allowed)

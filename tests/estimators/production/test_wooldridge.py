@@ -50,4 +50,4 @@ def test_the_bootstrap_agrees_with_the_formula(form):
 
 def test_independent_errors_are_refused_where_they_cannot_hold():
     with pytest.raises(OptionError, match="needs form 'iv'"):
-        Wooldridge(form="stacked", covariance="homoskedastic")
+        Wooldridge(form="stacked", covariance="classical")
