@@ -40,8 +40,11 @@ class Maxima:
             if self.tops:  # an extra start that goes nowhere costs nothing
                 return
             raise
+        # A control's coefficient has the user's unit, so it cannot say whether two maxima differ.
+        inputs = len(self.model.sample.labor_names) + 1
         for at, other in enumerate(self.tops):
-            if np.abs(self.elasticities(top) - self.elasticities(other)).max() < SAME_ELASTICITY:
+            gaps = self.elasticities(top) - self.elasticities(other)
+            if np.abs(gaps[:inputs]).max() < SAME_ELASTICITY:
                 self.tops[at] = other if other.converged else top
                 break
         else:

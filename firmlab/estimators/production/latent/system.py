@@ -25,6 +25,7 @@ LEAST_OUTPUT_SD = 0.02
 _QUADRATURE_ERROR = 1e-5
 SAME_ELASTICITY = 0.03
 _TILTS = np.linspace(-1.5, 1.5, 301)
+_SAFE_TILT = 0.002  # below this, extrapolation makes up for any overshoot
 _RIVAL_REACH = 20.0  # log-likelihood that a rival could make up once all else adjusts
 
 
@@ -251,7 +252,9 @@ class System:
         kept = np.delete(np.eye(tilted.width), [0, *lagged], axis=1)
         chosen = np.column_stack([kept, tilt_column])
         gram, cross = self._tilted_products(posterior, moments)
-        tilt = least_squares(chosen.T @ gram @ chosen, chosen.T @ cross)[-1]
+        tilt = self._shortened(
+            least_squares(chosen.T @ gram @ chosen, chosen.T @ cross)[-1], posterior
+        )
 
         output = self.equations[OUTPUT]
         design = np.vstack([output.blocks[0], moments[0], moments[1]])
@@ -259,3 +262,19 @@ class System:
         gram[-1, -1] = moments[2].sum()
         *_, constant, scale = least_squares(gram, design @ output.response)
         return float(scale), constant + scale * tilt * self.capital
+
+    def _shortened(self, tilt: float, posterior: Posterior) -> float:
+        """`tilt`, halved while that suits the law of motion better.
+
+        Gauss-Newton can overshoot, and EM would then hop from side to side of the maximum forever.
+        """
+
+        @cache
+        def volatility(tried: float) -> float:
+            shift = tried * self.capital
+            moments = power_means(posterior.nodes, posterior.chance, 1.0, shift, self._highest)
+            return self._fit_process(posterior, moments, 1.0, shift).sd
+
+        while abs(tilt) > _SAFE_TILT and volatility(tilt / 2) < volatility(tilt):
+            tilt /= 2
+        return tilt

@@ -204,3 +204,18 @@ def test_thousands_of_firms_seen_once(design, panel):
     fit = LINEAR.fit(pd.concat([panel, once], ignore_index=True))
     assert fit.diagnostics["spells"] == 12_300
     assert_covers(fit.to_frame(), {"labor": 0.44, "capital": 0.43})
+
+
+def test_a_controls_unit_makes_no_rival_maximum(design):
+    panel = design(policy_sd=0.6).simulate(150, 6)  # Proxy-IV is weak, so EM climbs three times
+    panel["share"] = 1e-6 * np.random.default_rng(0).normal(size=len(panel))
+    assert LINEAR.replace(controls="share").fit(panel).diagnostics["rival_maxima"] == []
+
+
+def test_em_does_not_hop_across_a_flat_maximum_in_capital(collateral):
+    # On these firms, a full Gauss-Newton step in capital's elasticity overshoots every time.
+    panel = collateral.simulate(5000, 10, seed=1).query("firm % 50 == 37 and year <= 6")
+    fit = StochasticEM().fit(panel)
+    # The first climb settles, so the trace is that of the first start.
+    assert fit.trace.labor[0] == pytest.approx(fit.diagnostics["start"]["labor"], abs=0.01)
+    assert fit.trace.log_likelihood.diff().min() > -0.011
