@@ -1,5 +1,6 @@
 """Estimators that start from output net of its inputs (equation 27)."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -9,7 +10,8 @@ import pandas as pd
 
 from firmlab.data.columns import column
 from firmlab.data.panel import Panel
-from firmlab.errors import EstimationError, OptionError, suggest
+from firmlab.errors import EstimationError, FirmlabError, OptionError, suggest
+from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.inference import firm_bootstrap
 from firmlab.estimators.production.base import ProductionEstimator
 from firmlab.estimators.production.latent.companions import companion, quietly
@@ -68,7 +70,7 @@ class AfterProduction(ProductionEstimator):
             elasticities = {name: self.elasticities[name] for name in sample.names}
             net = sample["output"] - sample.inputs @ np.array(list(elasticities.values()))
         else:
-            fit = companion(self, self.production, self.production_options).fit(data)
+            fit = self._fit_production(data)
             assert fit.rows is not None
             elasticities = {str(name): value for name, value in fit.params.items()}
             net = fit.rows["solow_residual"].to_numpy()[sample.panel.source_row]
@@ -80,6 +82,22 @@ class AfterProduction(ProductionEstimator):
         return NetOutput(
             sample.keep(~np.isnan(net), f"no residual from {self.production}"), elasticities
         )
+
+    def _fit_production(self, data: pd.DataFrame) -> Estimate:
+        """The first step. Its advice to change the degree must not be taken for our own option."""
+
+        def explained(message: object) -> str:
+            whose = f" That is {self.production}'s degree, which goes in production_options."
+            return f"{message}{whose if 'degree' in str(message) else ''}"
+
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                return companion(self, self.production, self.production_options).fit(data)
+        except FirmlabError as problem:
+            raise type(problem)(explained(problem)) from problem
+        finally:
+            for warning in caught:
+                warnings.warn(explained(warning.message), warning.category, stacklevel=2)
 
     def _two_step_covariance(
         self,

@@ -20,6 +20,7 @@ from firmlab.estimators.production.latent.rules import (
     RULES,
     Rules,
     States,
+    check_selection,
     choices,
     sample_levels,
     sample_trends,
@@ -70,7 +71,7 @@ class PolicyRules(AfterProduction):
 
         cov, inference = self._two_step_covariance(data, sample, analytic, statistic)
         size = len(RULES) * sum(basis.widths)
-        cobb_douglas = net.elasticities.keys() - set(PROCESS_NAMES) == set(sample.names)
+        cobb_douglas = net.elasticities.keys() <= {*sample.names, *PROCESS_NAMES}
         rules = Rules(
             basis=basis,
             coefficients={rule: fit.coefficients for rule, fit in fits.items()}
@@ -89,6 +90,8 @@ class PolicyRules(AfterProduction):
                 f"Last year's productivity is a weak instrument here (F = {strength:.1f}), so the "
                 "propensities and their bands are unreliable. Try a lower degree, or sem."
             )
+        if self.investment:
+            check_selection(sample)
         tables = convergence_table(rules)
         if process:
             summary = estimates_table(PROCESS_NAMES, *process.as_sds(cov[size:, size:]))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firmlab.errors import warn
 from firmlab.estimators.production.latent.states import STATES, StateBasis, centered
 from firmlab.estimators.production.linear import orthonormal
 from firmlab.estimators.production.sample import Sample
@@ -16,6 +17,7 @@ RULES = {"investment": "investment", "wealth": "wealth_next"}  # each rule's rol
 INPUTS = "inputs"  # the inputs' part of log output, as a rule of its own
 DEPRECIATION_HELP = "Depreciation rate, to simulate capital when investment is a column."
 
+_TOLERATED_MISSING = 0.02
 _NEIGHBOURS = 0.05  # share of rows on each side that count as having the same capital
 _COVERED = 0.995  # share of the sample's own rows that do not count as extrapolation
 
@@ -35,6 +37,17 @@ def choices(sample: Sample, role: str) -> FloatArray:
         return sample[role]
     stock = sample["capital" if role == "investment" else "wealth"]
     return sample[role] + centered(stock, sample.panel.year, True) - (stock - stock.mean())
+
+
+def check_selection(sample: Sample) -> None:
+    """Warn when a column of log investment leaves out many firms that go on."""
+    missing = np.isnan(sample["investment"])[sample.has(["wealth_next"])].mean()
+    if missing > _TOLERATED_MISSING:
+        warn(
+            f"{missing:.0%} of rows have {sample.why_missing['investment']}. If those firms "
+            "chose not to invest, the investment rule is fitted on a selected sample. Leave "
+            "out --investment to use capital growth instead."
+        )
 
 
 def sample_levels(sample: Sample, productivity: FloatArray) -> dict[str, float]:

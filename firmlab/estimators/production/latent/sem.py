@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from firmlab.errors import warn
@@ -13,12 +12,9 @@ from firmlab.estimators.production.latent.result import (
     convergence_table,
     estimates_table,
 )
-from firmlab.estimators.production.latent.rules import DEPRECIATION_HELP, RULES
+from firmlab.estimators.production.latent.rules import DEPRECIATION_HELP, RULES, check_selection
 from firmlab.estimators.production.latent.starts import Starts
-from firmlab.estimators.production.sample import Sample
 from firmlab.options import option
-
-_TOLERATED_MISSING = 0.02
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -91,7 +87,8 @@ class StochasticEM(ProductionEstimator):
         }
         for doubt in latent.doubts():
             warn(doubt)
-        self._check_investment(sample)
+        if self.investment:
+            check_selection(sample)
         return LatentEstimate.from_arrays(
             names[:shown],
             values[:shown],
@@ -108,12 +105,3 @@ class StochasticEM(ProductionEstimator):
             trace=latent.trace(),
             _rules=rules,
         )
-
-    def _check_investment(self, sample: Sample) -> None:
-        missing = np.isnan(sample["investment"])[sample.has(["wealth_next"])].mean()
-        if self.investment and missing > _TOLERATED_MISSING:
-            warn(
-                f"{missing:.0%} of rows have {sample.why_missing['investment']}. If those firms "
-                "chose not to invest, the investment rule is fitted on a selected sample. Leave "
-                "out --investment to use capital growth instead."
-            )

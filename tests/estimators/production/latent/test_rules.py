@@ -198,3 +198,24 @@ def test_bad_arguments(panel):
     ):
         with pytest.raises(OptionError):
             call()
+
+
+def test_log_investment_warns_of_selection(panel):
+    spent = np.exp(panel.capital_next) - 0.9 * np.exp(panel.capital)
+    with pytest.warns(FirmlabWarning, match="selected sample"):
+        KNOWN.replace(investment="spent").fit(panel.assign(spent=np.log(spent[spent > 0])))
+
+
+def test_advice_on_the_degree_says_whose_degree(panel):
+    estimator = PolicyRules(degree=1, bootstrap=0)
+    with pytest.warns(FirmlabWarning) as caught:
+        estimator.fit(panel)
+    assert "lower degree. That is proxy-iv's degree" in str(caught[0].message)
+    with pytest.raises(EstimationError, match=r"proxy-iv's degree.*production_options"):
+        estimator.fit(panel[panel.firm < 4])
+
+
+def test_a_control_may_share_a_name_with_the_process(panel):
+    estimator = PolicyRules(controls="volatility", elasticities=TRUTH | {"volatility": 0.0})
+    fit = estimator.fit(panel.assign(volatility=panel.firm % 2))
+    pd.testing.assert_frame_equal(fit.marginal_products(), KNOWN.fit(panel).marginal_products())
