@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from firmlab.data.years import calendar_years
 from firmlab.errors import FirmlabError, warn
 from firmlab.estimators.production.latent.companions import companion, quietly
 from firmlab.estimators.production.latent.policy_rules import PolicyRules
 from firmlab.estimators.production.latent.result import RulesEstimate
 from firmlab.estimators.production.latent.sem import LatentEstimate, StochasticEM
+from firmlab.estimators.production.latent.states import centered
 from firmlab.reporting.style import COLORS, Exhibit, literal, new_figure
 
 _ALONG = tuple(range(5, 96, 3))  # percentiles of wealth on the horizontal axis
@@ -58,12 +60,19 @@ def _densities(
         tables["sem"] = fit.rows
 
     figure, axes = new_figure(width=7, row_height=4)
-    panel = axes[0, 0]
+    panel, years = axes[0, 0], calendar_years(data, estimator.year)
     for name, rows in tables.items():
         assert rows is not None
-        values = rows["productivity"].dropna().to_numpy()
-        panel.plot(*_density(values - values.mean()), label=f"{name} (sd {values.std():.2f})")
-    panel.set(xlabel="log productivity, less its mean", ylabel="density", ylim=(0, None))
+        known = rows["productivity"].notna().to_numpy()
+        # Each row's productivity includes its year's effect, which is no difference between firms.
+        values = centered(
+            rows["productivity"].to_numpy()[known],
+            years[known].astype(np.int64),
+            estimator.year_effects,
+        )
+        panel.plot(*_density(values), label=f"{name} (sd {values.std():.2f})")
+    mean = "its year's mean" if estimator.year_effects else "its mean"
+    panel.set(xlabel=f"log productivity, less {mean}", ylabel="density", ylim=(0, None))
     panel.legend(frameon=False)
     return Exhibit(
         "figure-1-productivity",

@@ -7,7 +7,7 @@ import pytest
 from firmlab.errors import FirmlabWarning
 from firmlab.estimators import PolicyRules, StochasticEM
 from firmlab.models import CollateralFirm
-from firmlab.reporting.families import fit_exhibits
+from firmlab.reporting import fit_exhibits
 
 
 @pytest.fixture(scope="module")
@@ -59,3 +59,13 @@ def test_the_command_line_writes_rows_figures_and_tables(cli, panel, tmp_path):
     assert len(list((tmp_path / "plots").glob("*.png"))) == 4
     _, text, _ = cli("estimate", "productivity-process", source, *known)
     assert json.loads(text)["params"]["persistence"] == pytest.approx(0.82, abs=0.06)
+
+
+def test_with_year_effects_inflation_does_not_widen_figure_1(panel):
+    estimator = PolicyRules(year_effects=True, bootstrap=0)
+    real = panel.sample(frac=1, random_state=0)
+    curves = []
+    for data in (real, real.assign(output=real.output + 0.5 * real.year)):
+        figure = fit_exhibits(estimator, estimator.fit(data), data)[0].figure
+        curves.append([line.get_xydata() for line in figure.axes[0].lines])
+    np.testing.assert_allclose(*curves, atol=1e-3)
