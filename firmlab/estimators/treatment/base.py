@@ -157,7 +157,7 @@ class TermEvaluation(Evaluation):
         if (policy := self._policy(equation.terms)) is None:
             return None
         doses = equation.regressors[:, equation.terms.index(policy)]
-        related = compress(equation.terms, involving(equation.terms, [policy]))
+        related = compress(equation.terms, involving(equation, [policy]))
         return Effect(prefix + policy, equation.response, doses, rows, tuple(related))
 
 

@@ -1,7 +1,7 @@
 """Choosing instruments, and testing their strength and validity."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from firmlab.data.formulas import Equation
 from firmlab.errors import EstimationError, OptionError, suggest, warn
 from firmlab.estimators.design_checks import excluded_terms, quoted, require_full_rank
 from firmlab.estimators.inference import wald_test
@@ -19,29 +20,41 @@ from firmlab.numerics.arrays import BoolArray, FloatArray
 _WEAK = 10.0  # Staiger and Stock's rule of thumb for the first-stage F
 
 
-def involving(terms: Sequence[str], names: Sequence[str]) -> BoolArray:
-    """Which terms read one of `names`: `subsidy:size` is as endogenous as `subsidy`."""
-    patterns = [re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.(])") for name in names]
+def _mentions(text: str, names: Iterable[str]) -> set[str]:
+    """The `names` in a term. Longer ones go first, so that `subsidy lag` is not `subsidy`."""
+    options = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     # A category's label, as in C(kind)[T.subsidy], is not a variable.
-    bare = [term if term in names else re.sub(r"\[.*?\]", "", term) for term in terms]
-    return np.array([any(each.search(term) for each in patterns) for term in bare], dtype=bool)
+    return set(re.findall(rf"(?<![\w.])({options})(?![\w.(])|\[.*?\]", text)) - {""}
 
 
-def endogenous_terms(terms: Sequence[str], names: Sequence[str]) -> BoolArray:
-    """As `involving`, but each of `names` must be found."""
-    for name in names:
-        if not involving(terms, [name]).any():
+def with_source(expression: str, columns: Iterable[Any]) -> list[str]:
+    """An expression, and its column if it reads just one: `np.log(rd)` moves only with `rd`."""
+    sources = _mentions(expression, map(str, columns))
+    return [expression, *sources] if len(sources) == 1 else [expression]
+
+
+def involving(equation: Equation, names: Sequence[str]) -> BoolArray:
+    """Which terms read one of `names`: `subsidy:size` is as endogenous as `subsidy`."""
+    known = {*equation.variables, *names}
+    found = [not _mentions(term, known).isdisjoint(names) for term in equation.terms]
+    return np.array(found, dtype=bool)
+
+
+def require_regressors(equations: Sequence[Equation], endogenous: Sequence[str]) -> None:
+    """Refuse a name in `endogenous` that no equation reads."""
+    for name in endogenous:
+        if not any(involving(each, [name]).any() for each in equations):
+            terms = [term for each in equations for term in each.terms]
             raise OptionError(
                 f"endogenous lists '{name}', which is not among the regressors. "
                 f"{suggest(name, terms)}"
             )
-    return involving(terms, names)
 
 
-def require_outside(terms: Sequence[str], endogenous: Sequence[str]) -> None:
+def require_outside(instruments: Equation, endogenous: Sequence[str]) -> None:
     """Refuse instruments that are made from an endogenous variable or the outcome."""
-    if (inside := involving(terms, endogenous)).any():
-        term = terms[int(inside.argmax())]
+    if (inside := involving(instruments, endogenous)).any():
+        term = instruments.terms[int(inside.argmax())]
         raise OptionError(f"'{term}' is endogenous, so it cannot be an instrument.")
 
 

@@ -50,7 +50,7 @@ class LaggedSubsidy(PanelEvaluation):
         )
         policy = self._required_policy(formula.full.terms)
         outside = instrument_formula("" if self.exogenous else self.instruments, data)
-        require_outside(outside.full.terms, [policy, formula.full.response])
+        require_outside(outside.full, [policy, formula.full.response])
         doses = calendar.lags(formula.term(policy), self.lags)
         candidates = calendar.lags(outside.full.regressors, self.lags)
         losses = [
@@ -65,7 +65,8 @@ class LaggedSubsidy(PanelEvaluation):
         others = [at for at, term in enumerate(equation.terms) if term != policy]
         policies = lag_names(policy, self.lags)
         names = [*policies, *(equation.terms[at] for at in others)]
-        suspect = involving(names, policies) & (not self.exogenous)
+        suspect = np.append([True] * len(policies), involving(equation, [policy])[others])
+        suspect &= not self.exogenous
         regressors = np.column_stack([doses[rows], equation.regressors[:, others]])
 
         def fit_on(at: IntArray, extra: FloatArray) -> tuple[Instrumented, LinearFit]:
@@ -86,11 +87,14 @@ class LaggedSubsidy(PanelEvaluation):
                 f"The panel is too short: {self.lags} lag(s) and last year's residual need firms "
                 f"with {self.lags + 2} consecutive years."
             )
-        _, second = fit_on(later, first.residuals[before[later], None])
+        again, second = fit_on(later, first.residuals[before[later], None])
         # Last year's residual is estimated, so the first step's error carries into the second.
-        moved = (
-            second.coefficients[len(names)] * second.weights.T @ design.regressors[before[later]]
-        )
+        last_year = design.regressors[before[later]]
+        moved = second.coefficients[len(names)] * second.weights.T @ last_year
+        # It is its own instrument too, which counts unless the errors are exactly AR(1).
+        by_instrument = least_squares(first.residuals[before[later]], again.instruments).weights
+        loadings = by_instrument[:, (~suspect).sum()] @ second.weights
+        moved -= np.outer(loadings, second.residuals @ last_year)
         influence = first.influence @ moved.T
         influence[later] += second.influence
 

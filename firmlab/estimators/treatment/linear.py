@@ -8,10 +8,11 @@ from firmlab.estimators.design_checks import require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import TermEvaluation
 from firmlab.estimators.treatment.instruments import (
-    endogenous_terms,
     instrument_tests,
     instrumented,
+    involving,
     require_outside,
+    require_regressors,
 )
 from firmlab.estimators.treatment.sample import Formula
 from firmlab.estimators.treatment.steps import least_squares, small_sample
@@ -58,15 +59,16 @@ class TwoStageLeastSquares(TermEvaluation):
 
     def fit(self, data: pd.DataFrame) -> Estimate:
         formula = Formula(self.outcome, data, "outcome")
-        endogenous_terms(formula.full.terms, self.endogenous)
+        require_regressors([formula.full], self.endogenous)
         outside = instrument_formula(self.instruments, data)
-        require_outside(outside.full.terms, [*self.endogenous, formula.full.response])
+        require_outside(outside.full, [*self.endogenous, formula.full.response])
         sample = self._sample(data, [*formula.losses(), *outside.losses()])
         equation = formula.on(sample.rows)
+        require_regressors([equation], self.endogenous)
         design = instrumented(
             equation.regressors,
             equation.terms,
-            endogenous_terms(equation.terms, self.endogenous),
+            involving(equation, self.endogenous),
             outside.on(sample.rows).regressors,
         )
         fit = least_squares(equation.outcome, equation.regressors, design.instruments)

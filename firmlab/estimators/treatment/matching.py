@@ -13,7 +13,7 @@ from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment import matches
 from firmlab.estimators.treatment.balance import balance_table, balancing_property
 from firmlab.estimators.treatment.base import Effect, Evaluation
-from firmlab.estimators.treatment.instruments import involving
+from firmlab.estimators.treatment.instruments import involving, with_source
 from firmlab.estimators.treatment.matching_errors import (
     fixed_weight_variance,
     matching_influence,
@@ -68,7 +68,7 @@ class Matching(Evaluation):
         outcome = variable(self.outcome, data, "outcome")
         if not formula.full.variables:
             raise OptionError("treatment needs covariates to match on. Or use mean-difference.")
-        if involving(formula.full.terms, [self.outcome]).any():
+        if involving(formula.full, with_source(self.outcome, data.columns)).any():
             raise OptionError(f"The outcome '{self.outcome}' cannot be in the propensity score.")
         losses = [(f"missing {self.outcome}", np.isnan(outcome)), *formula.losses()]
         sample = self._sample(data, losses)

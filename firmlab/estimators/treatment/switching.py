@@ -47,7 +47,7 @@ class EndogenousTreatment(_BinaryGrant):
             equation = replace(equation, terms=(*equation.terms, grant), regressors=regressors)
         regime = Regime("outcome", np.arange(len(sample)), equation)
         _, found, diagnostics = self._estimate(choice, [regime], sample)
-        related = tuple(compress(equation.terms, involving(equation.terms, [grant])))
+        related = tuple(compress(equation.terms, involving(equation, [grant])))
         return self._report(
             self._title("Endogenous treatment", equation.response),
             sample,
@@ -66,7 +66,7 @@ class SwitchingRegression(_BinaryGrant):
 
     def fit(self, data: pd.DataFrame) -> Estimate:
         equation, choice, sample = self._equations(data)
-        if involving(equation.terms, [choice.response]).any():
+        if involving(equation, [choice.response]).any():
             raise OptionError(
                 f"Leave '{choice.response}' out of outcome: it decides which equation applies."
             )

@@ -14,11 +14,12 @@ from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import TermEvaluation
 from firmlab.estimators.treatment.instruments import (
     Instrumented,
-    endogenous_terms,
     instrument_tests,
     instrumented,
     involving,
     require_outside,
+    require_regressors,
+    with_source,
 )
 from firmlab.estimators.treatment.linear import OUTCOME, instrument_formula
 from firmlab.estimators.treatment.sample import Formula, Sample
@@ -56,20 +57,21 @@ class ThreeStageLeastSquares(TermEvaluation):
         responses = [formula.full.response for formula in formulas]
         if len(set(responses)) < len(responses):
             raise OptionError("Each of the equations needs a response of its own.")
-        endogenous_terms([term for each in formulas for term in each.full.terms], self.endogenous)
-        inside = [*responses, *self.endogenous]
+        require_regressors([each.full for each in formulas], self.endogenous)
+        inside = [name for each in responses for name in with_source(each, data.columns)]
+        inside += self.endogenous
         outside = instrument_formula(self.instruments, data)
-        require_outside(outside.full.terms, inside)
+        require_outside(outside.full, inside)
         losses = [loss for formula in (*formulas, outside) for loss in formula.losses()]
         sample = self._sample(data, losses)
 
         equations = [formula.on(sample.rows) for formula in formulas]
-        exogenous = [each.regressors[:, ~involving(each.terms, inside)] for each in equations]
+        exogenous = [each.regressors[:, ~involving(each, inside)] for each in equations]
         candidates = np.column_stack([*exogenous, outside.on(sample.rows).regressors])
         designs, tests, stages = [], dict[str, Any](), {}
         for equation in equations:
             where = f"the equation for '{equation.response}'"
-            suspect = involving(equation.terms, inside)
+            suspect = involving(equation, inside)
             design = instrumented(equation.regressors, equation.terms, suspect, candidates, where)
             designs.append(design)
             if suspect.any():

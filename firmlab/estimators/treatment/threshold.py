@@ -62,8 +62,8 @@ class ThresholdModel(Heckman):
                     f"'{name}' must be a term of both outcome and selection. "
                     f"{suggest(name, shared)}"
                 )
-        for terms in (outcome.full.terms, selection.full.terms):
-            if involving(terms, [policy]).sum() > 1:
+        for equation in (outcome.full, selection.full):
+            if involving(equation, [policy]).sum() > 1:
                 raise OptionError(
                     f"Profitability gaps need '{policy}' to enter each formula once, on its own. "
                     "For other forms use heckman."
@@ -105,7 +105,7 @@ class ThresholdModel(Heckman):
     ) -> tuple[Sample, Regime, Parameters, dict[str, Any], Decision | None]:
         """A probit on every exogenous variable, then 2SLS on performers with its Mills ratio."""
         outside = instrument_formula(self.instruments or "", data)
-        require_outside(outside.full.terms, [policy, outcome.full.response])
+        require_outside(outside.full, [policy, outcome.full.response])
         undefined = ("missing a term of outcome", ~outcome.full.has_regressors)
         losses = [*outside.losses(), undefined]
         sample, choice, regime = self._selected(data, outcome, selection, losses)

@@ -113,3 +113,25 @@ def test_a_system_names_the_equation_that_is_not_identified(panel):
     system = ThreeStageLeastSquares(equations=["rd ~ subsidy + size", "subsidy ~ size"])
     with pytest.raises(EstimationError, match="exclusion restriction: the equation for 'rd'"):
         system.fit(panel)
+
+
+def test_a_column_is_endogenous_where_its_transformation_is_a_response(panel):
+    equations = ("rd ~ subsidy + size", "np.log1p(subsidy) ~ size + budget + priority")
+    fit = ThreeStageLeastSquares(equations=equations).fit(panel)
+    named = ThreeStageLeastSquares(equations=equations, endogenous="subsidy").fit(panel)
+    np.testing.assert_allclose(fit.params, named.params)
+
+
+@pytest.mark.parametrize(("policy", "control"), [("aid", "aid cap"), ("aid [EUR]", "aid")])
+def test_column_names_do_not_decide_what_is_instrumented(panel, policy, control):
+    def fitted(data, policy, control):
+        return TwoStageLeastSquares(
+            outcome=f"rd ~ `{policy}` * size + `{control}`",
+            endogenous=(policy,),
+            instruments="(budget + priority) * size",
+        ).fit(data)
+
+    renamed = panel.rename(columns={"subsidy": policy, "cash_flow": control})
+    np.testing.assert_allclose(
+        fitted(renamed, policy, control).params, fitted(panel, "subsidy", "cash_flow").params
+    )

@@ -95,3 +95,11 @@ def test_designs_that_a_panel_cannot_identify_are_named(panel):
         LaggedSubsidy().fit(panel[panel["year"] <= 2])
     with pytest.raises(DataError, match="No usable rows"):
         DifferenceInDifferences().fit(panel[panel["year"] == 1])
+
+
+def test_the_lagged_models_errors_match_a_jackknife_when_quality_lasts():
+    model = SubsidyFirm(assignment="winners", grants="levels", quality_weight=2, persistence=0)
+    data = model.solve().simulate(firms=6000, periods=5, seed=1).eval("group = firm % 40")
+    left_out = [LaggedSubsidy().fit(data[data["group"] != group]).params for group in range(40)]
+    fit = LaggedSubsidy(cluster="group").fit(data)
+    np.testing.assert_allclose(fit.std_errors, np.sqrt(39 * np.var(left_out, axis=0)), rtol=0.02)
