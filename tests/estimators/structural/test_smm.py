@@ -288,3 +288,22 @@ def test_intervals_cover_and_the_j_test_has_its_size(weights):
     np.testing.assert_allclose((np.abs(scores) < 1.96).mean(axis=0), 0.95, atol=margin)
     rejected = np.mean([fit.diagnostics["j_test"]["p_value"] < 0.05 for fit in fits])
     assert rejected == pytest.approx(0.05, abs=margin)
+
+
+def test_moments_over_all_firms_get_the_panels_mix_of_sectors():
+    panel = RDJumpFirm(rd_share=0.9).solve().simulate(300, 6, seed=2)
+    estimator = SimulatedMoments(free="jump", moments="mean(rd / capital)", simulations=2)
+    for data in (panel, panel.drop(columns="does_rd"), panel[panel["does_rd"]]):
+        fit = estimator.fit(data)
+        assert fit.model.rd_share == (0.9 if len(data) == len(panel) else 1)
+        assert abs(fit.params["jump"] - 0.2) < 3 * fit.std_errors["jump"]
+    # Given the mix, all the error in this moment comes from R&D firms.
+    within = SimulatedMoments(moments="rd_mean").measure(panel)["std_error"].item()
+    pooled = estimator.fit(panel).moments["std_error"].item()
+    assert pooled == pytest.approx(0.9 * within, rel=1e-3)
+
+
+def test_rd_firms_alone_cannot_identify_their_share():
+    panel = RDJumpFirm().solve().simulate(100, 4, seed=2)
+    with pytest.raises(OptionError, match="rd_share cannot be free"):
+        SimulatedMoments(free="jump,rd_share", moments="rd-sector").fit(panel)

@@ -9,7 +9,7 @@ import pandas as pd
 from firmlab.data.columns import has_column
 from firmlab.errors import ConvergenceError, DataError, EstimationError, OptionError, suggest, warn
 from firmlab.estimators.structural.smm import parameters
-from firmlab.estimators.structural.smm.definitions import ALL, RD, Moment, parse_moments
+from firmlab.estimators.structural.smm.definitions import RD, Moment, parse_moments
 from firmlab.estimators.structural.smm.moments import Measurement
 from firmlab.estimators.structural.smm.report import report
 from firmlab.estimators.structural.smm.result import MomentEstimate
@@ -100,7 +100,8 @@ class SimulatedMoments(Options):
                 f"targets (there is no column 'moment'). {suggest(self.firm, data.columns)}"
             )
         elif moments or isinstance(model, RDJumpFirm):
-            targets, sample = self._from_panel(data, moments or parse_moments(["both-sectors"]))
+            moments = moments or parse_moments(["both-sectors"])
+            targets, sample = self._from_panel(data, moments, self._copies_sectors(model, data))
         else:
             raise OptionError("Say which moments to match, such as mean(capital),sd(output).")
         if len(targets.moments) < len(space.names):
@@ -136,13 +137,26 @@ class SimulatedMoments(Options):
             raise OptionError(f"{name} is both fixed and free. To start it at a value, use start.")
         return parameters.Space.of(model, free, self.start, self.lower, self.upper)
 
+    def _copies_sectors(self, model: Any, data: pd.DataFrame) -> bool:
+        """Moments over all firms depend on the mix of sectors, so the model needs the panel's."""
+        return (
+            isinstance(model, RDJumpFirm)
+            and "rd_share" not in (*self.fixed, *self.free)
+            and (
+                self.does_rd != "does_rd"
+                or has_column(data, "does_rd")
+                or has_column(data, self.rd)
+            )
+        )
+
     def _from_panel(
-        self, data: pd.DataFrame, moments: tuple[Moment, ...]
+        self, data: pd.DataFrame, moments: tuple[Moment, ...], by_sector: bool = False
     ) -> tuple[Targets, Sample]:
         for name in columns_of(moments):
             if name.casefold().startswith("true_"):
                 raise OptionError(f"moments: real data have no '{name}', so no estimator reads it.")
-        sample = Sample.read(data, moments, {name: getattr(self, name) for name in _COLUMNS})
+        labels = {name: getattr(self, name) for name in _COLUMNS}
+        sample = Sample.read(data, moments, labels, by_sector=by_sector)
         measurement = Measurement(sample, moments, self.winsorize, self.effects)
         values, cov = measurement.values(), measurement.cov()
         return Targets(moments, values, np.sqrt(np.diag(cov)), cov), sample
@@ -165,8 +179,12 @@ class SimulatedMoments(Options):
             )
         groups = groups_of(moments)
         if isinstance(model, RDJumpFirm) and groups == {RD}:
+            if "rd_share" in space.names:
+                raise OptionError(
+                    "rd_share cannot be free: moments of R&D firms say nothing of it."
+                )
             model = model.replace(rd_share=1.0)
-        elif isinstance(model, RDJumpFirm) and shape is not None and groups != {ALL}:
+        elif isinstance(model, RDJumpFirm) and shape is not None and RD in shape.present:
             if "rd_share" in (*self.fixed, *space.names):
                 raise OptionError(
                     "rd_share is taken from the panel, so it cannot be fixed or free."

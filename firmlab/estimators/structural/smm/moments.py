@@ -9,7 +9,7 @@ import numpy as np
 
 from firmlab.errors import DataError
 from firmlab.estimators.inference import cluster_cov
-from firmlab.estimators.structural.smm.definitions import Expression, Moment
+from firmlab.estimators.structural.smm.definitions import ALL, Expression, Moment
 from firmlab.estimators.structural.smm.sample import Group, Sample
 from firmlab.numerics.arrays import FloatArray, IntArray
 
@@ -86,6 +86,11 @@ class Measurement:
         influence = np.column_stack([self._influence(moment) for moment in self.moments])
         for key in list(self._variables) if self.winsorize else ():
             influence += self._cut_influence(key, 0) + self._cut_influence(key, 1)
+        pooled = [moment.groups == (ALL,) for moment in self.moments]
+        if self.sample.by_sector and any(pooled):
+            # The simulated panel has the same mix of sectors, so their gap is no source of error.
+            rows = self.sample.rows_by_sector()
+            influence[:, pooled] -= rows @ np.linalg.lstsq(rows, influence[:, pooled])[0]
         return cluster_cov(influence)
 
     def _value(self, moment: Moment) -> float:

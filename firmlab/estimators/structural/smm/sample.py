@@ -65,6 +65,7 @@ class Sample:
     panel: Panel
     columns: Mapping[str, FloatArray]
     groups: Mapping[str, Group]
+    by_sector: bool  # rows have a sector, which a simulated panel will copy
 
     @classmethod
     def read(
@@ -73,10 +74,14 @@ class Sample:
         moments: Sequence[Moment],
         labels: Mapping[str, str],
         like: "Shape | None" = None,
+        by_sector: bool = False,
     ) -> Self:
-        """`labels` maps the model's column names to the table's. `like` thins a simulated panel."""
+        """`labels` maps the model's column names to the table's. `like` thins a simulated panel.
+
+        `by_sector` finds each row's sector even if no moment asks for it.
+        """
         names, wanted = columns_of(moments), groups_of(moments)
-        by_sector = bool(wanted - {ALL})
+        by_sector = by_sector or bool(wanted - {ALL}) or (like is not None and RD in like.present)
         label = {name: labels.get(name, name) for name in (*names, "firm", "year", "rd", _SECTOR)}
         marked = label[_SECTOR] != _SECTOR or has_column(data, _SECTOR)
         read = (*names, _SECTOR if marked else "rd") if by_sector else names
@@ -86,7 +91,7 @@ class Sample:
             panel = _with_sectors(panel, marked, label[_SECTOR], wanted)
         for name in names:
             panel = panel.keep(~np.isnan(panel[name]), f"missing {label[name]}")
-        if by_sector:
+        if by_sector and "capital" in names:
             panel = panel.keep(panel["capital"] > 0, f"{label['capital']} not positive")
         strata = _strata(panel, by_sector)
         if like is not None:
@@ -102,7 +107,12 @@ class Sample:
                 sector = "non-R&D" if name == NON_RD else "R&D"
                 raise DataError(f"The panel has no usable firm in the {sector} sector. {remedy}")
             groups[name] = Group(bare.keep(member, "other sector"), np.flatnonzero(member))
-        return cls(panel, {name: panel[name] for name in names}, groups)
+        return cls(panel, {name: panel[name] for name in names}, groups, by_sector)
+
+    def rows_by_sector(self) -> FloatArray:
+        """How many rows each firm has in each sector."""
+        strata = _strata(self.panel, self.by_sector).values()
+        return np.column_stack([np.bincount(self.panel.firm, member) for member in strata])
 
     @cached_property
     def _source(self) -> IntArray | slice:
@@ -137,7 +147,7 @@ class Shape:
                 f"{MAX_YEARS} periods. Number the periods consecutively."
             )
         present = {}
-        for name, member in _strata(panel, set(sample.groups) != {ALL}).items():
+        for name, member in _strata(panel, sample.by_sector).items():
             firms, rank = np.unique(panel.firm[member], return_inverse=True)
             present[name] = np.zeros((len(firms), periods), dtype=bool)
             present[name][rank, year[member]] = True
