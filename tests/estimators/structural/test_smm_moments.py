@@ -176,3 +176,21 @@ def test_two_way_residuals_match_dummies_even_when_disconnected(seed):
     expected = values - dummies @ np.linalg.lstsq(dummies, values)[0]
     np.testing.assert_allclose(effects.residuals(values), expected, atol=1e-9)
     assert effects.absorbed == np.linalg.matrix_rank(dummies)
+
+
+def test_a_comparison_does_not_hide_an_undefined_value():
+    with pytest.raises(DataError, match="not a finite number in data row"):
+        measured(make_panel(20, seed=1), moments="mean(log(capital - 1) < 0)")
+
+
+@pytest.mark.parametrize("moment", ["autocorr(age)", "slope(capital, age)", "corr(capital, age)"])
+def test_a_variable_that_the_effects_absorb_has_no_slope(moment):
+    panel = make_panel(20, seed=1).assign(age=lambda rows: rows["year"] / 7 - rows["firm"] / 3)
+    with pytest.raises(DataError, match="does not vary"):
+        measured(panel, moments=moment, effects="both")
+
+
+def test_a_column_option_holds_in_any_letter_case():
+    panel = make_panel(20, seed=1)
+    found = measured(panel, moments="mean(Capital)", capital="value")
+    assert found["value"].item() == pytest.approx(panel["value"].mean())

@@ -14,14 +14,21 @@ from firmlab.numerics.arrays import FloatArray
 RD, NON_RD, ALL = "rd", "non_rd", "all"  # groups of firms
 _ARGUMENTS = dict.fromkeys(("mean", "square", "var", "sd", "autocorr"), 1)
 _ARGUMENTS |= dict.fromkeys(("cov", "corr", "slope"), 2)
+
+
+def _indicator(test: np.ufunc) -> Callable[[Any, Any], Any]:
+    """A comparison with an undefined value is undefined too, where numpy would call it false."""
+    return lambda left, right: np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
+
+
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
     ast.Div: np.divide,
     ast.Pow: np.power,
-    ast.Gt: np.greater,
-    ast.Lt: np.less,
+    ast.Gt: _indicator(np.greater),
+    ast.Lt: _indicator(np.less),
 }
 _FUNCTIONS: dict[str, Any] = {"log": np.log, "exp": np.exp, "abs": np.abs}
 _OVER_TIME = ("lag", "diff")

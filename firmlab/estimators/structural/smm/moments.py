@@ -13,6 +13,8 @@ from firmlab.estimators.structural.smm.definitions import ALL, Expression, Momen
 from firmlab.estimators.structural.smm.sample import Group, Sample
 from firmlab.numerics.arrays import FloatArray, IntArray
 
+_ROUNDING = 1e-12  # the size of residuals, over their variable's, below which it does not vary
+
 
 class Key(NamedTuple):
     """A variable in one group, on the rows that have `lags` earlier years."""
@@ -180,8 +182,14 @@ class Measurement:
             )
         mean = float(values.mean())
         if self.effects == "none":
-            return Variable(values, mean, values - mean, group)
-        return Variable(values, mean, group.effects(self.effects).residuals(values), group)
+            residuals = values - mean
+        else:
+            residuals = group.effects(self.effects).residuals(values)
+        if residuals @ residuals < _ROUNDING**2 * (values @ values):
+            residuals = np.zeros_like(
+                values
+            )  # or a ratio of rounding errors would pass for a slope
+        return Variable(values, mean, residuals, group)
 
 
 def _low_quantile(values: FloatArray, level: float) -> float:

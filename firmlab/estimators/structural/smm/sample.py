@@ -82,7 +82,8 @@ class Sample:
         """
         names, wanted = columns_of(moments), groups_of(moments)
         by_sector = by_sector or bool(wanted - {ALL}) or (like is not None and RD in like.present)
-        label = {name: labels.get(name, name) for name in (*names, "firm", "year", "rd", _SECTOR)}
+        needed = (*names, "firm", "year", "rd", _SECTOR)
+        label = {name: labels.get(name.casefold(), name) for name in needed}
         marked = label[_SECTOR] != _SECTOR or has_column(data, _SECTOR)
         read = (*names, _SECTOR if marked else "rd") if by_sector else names
         panel = Panel.from_frame(data, label["firm"], label["year"], {label[name] for name in read})
