@@ -62,6 +62,10 @@ class RDReturn(Bootstrapped):
         )
         inputs = [*labor, self.capital, _STOCK]
         panel, filled = self._sample(data, inputs)
+        if panel.n_firms < 3:  # after year effects, two firms mirror each other
+            raise EstimationError(
+                f"Standard errors need at least three firms that do R&D, not {panel.n_firms}."
+            )
         values, influence, r_squared = self._estimate(panel, inputs)
         diagnostics = {
             "obsolescence": self.obsolescence,

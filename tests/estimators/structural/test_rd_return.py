@@ -115,3 +115,8 @@ def test_on_the_rd_jump_firm_the_return_follows_the_assumed_obsolescence():
     np.testing.assert_allclose(
         exhibit.figure.axes[0].lines[0].get_ydata().astype(float), summary["mean"]
     )
+
+
+def test_two_firms_are_refused_since_their_standard_errors_would_be_zero():
+    with pytest.raises(EstimationError, match="at least three firms"):
+        RDReturn().fit(make_panel(firms=2))
