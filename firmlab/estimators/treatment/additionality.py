@@ -13,6 +13,7 @@ CASES = {
     4: "full crowding out",
     5: "more than full crowding out",
 }
+_NO_CASE = "rules out none of the five additionality cases"
 _CRITICAL = NormalDist().inv_cdf(0.975)
 
 
@@ -31,11 +32,7 @@ def verdict(
         allowed = sorted(
             case for cases, fits in zip(by_sign, possible, strict=True) if fits for case in cases
         )
-        found = (
-            "rules out none of the five additionality cases"
-            if len(allowed) == len(CASES)
-            else f"supports {_named(allowed)}"
-        )
+        found = _NO_CASE if len(allowed) == len(CASES) else f"supports {_named(allowed)}"
         hint = (
             " To compare the effect with the subsidy, give both in the same units, not in logs, "
             "and name the column of subsidies in amount."
@@ -44,14 +41,19 @@ def verdict(
         return {"cases": allowed}, sentence
 
     own_part = float(spending == "private")  # private R&D leaves out the subsidy itself
-    ratio, lower, upper = (value / subsidy + own_part for value in (effect, lower, upper))
+    # Rounded, so that rounding error cannot move an exact 0 or 1 into a neighbouring case.
+    ratio, lower, upper = (round(each / subsidy + own_part, 10) for each in (effect, lower, upper))
     allowed, (likeliest, *_) = _cases(lower, upper), _cases(ratio, ratio)
     others = [case for case in allowed if case != likeliest]
     sentence = (
-        f"{reading}, a unit of subsidy adds {ratio:.3g} to total R&D that year (95% interval "
-        f"{lower:.3g} to {upper:.3g}). This supports {_named([likeliest])}"
+        f"{reading} in the subsidy's units, a unit of subsidy adds {ratio:.3g} to total R&D that "
+        f"year (95% interval {lower:.3g} to {upper:.3g}). This "
     )
-    sentence += f", but does not rule out {_named(others)}." if others else " and no other."
+    if len(allowed) == len(CASES):
+        sentence += f"{_NO_CASE}."
+    else:
+        sentence += f"supports {_named([likeliest])}"
+        sentence += f", but does not rule out {_named(others)}." if others else " and no other."
     return {"per_unit": ratio, "lower": lower, "upper": upper, "cases": allowed}, sentence
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 from firmlab.data.columns import column, has_column, numeric
 from firmlab.data.formulas import Equation
 from firmlab.data.panel import firm_codes
-from firmlab.errors import OptionError, suggest, warn
+from firmlab.errors import EstimationError, OptionError, suggest, warn
 from firmlab.estimators.design_checks import quoted
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.additionality import verdict
-from firmlab.estimators.treatment.instruments import involving
+from firmlab.estimators.treatment.instruments import involving, with_source
 from firmlab.estimators.treatment.sample import Losses, Sample, usable_rows
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import Options, option
@@ -44,7 +44,7 @@ class Evaluation(Options):
     covariance: Literal["auto", "robust", "classical"] = option(
         "auto", "Standard errors. Both auto and robust cluster wherever firms repeat."
     )
-    amount: str = option("subsidy", "Column of subsidies in the outcome's units, if there is one.")
+    amount: str | None = option("subsidy", "Column of subsidies in the outcome's units, or empty.")
     spending: Literal["total", "private"] = option(
         "total", "Whether the outcome is R&D with or without the subsidy."
     )
@@ -73,7 +73,12 @@ class Evaluation(Options):
                 "errors, and are usually too small."
             )
         sample = Sample(data, rows, dropped, None if classical else clusters, name, classical)
-        if sample.clusters is not None and 1 < sample.n_clusters < _FEW_CLUSTERS:
+        if sample.clusters is not None and sample.n_clusters == 1:
+            raise EstimationError(
+                f"Clustered standard errors need at least two clusters, but every row used has "
+                f"the same '{name}'."
+            )
+        if sample.clusters is not None and sample.n_clusters < _FEW_CLUSTERS:
             warn(f"With only {sample.n_clusters} clusters, the standard errors are too small.")
         return sample
 
@@ -96,7 +101,7 @@ class Evaluation(Options):
         fit = Estimate.from_arrays(names, values, cov, title=title, nobs=len(sample), **extras)
         found = sample.diagnostics | dict(diagnostics or {})
         if effect is not None:
-            _warn_of_few_funded(sample, effect)
+            _warn_of_small_group(sample, effect)
         if effect is None:
             sentence = "For an additionality case, name the subsidy's term in policy."
         elif len(effect.terms) > 1:
@@ -116,17 +121,37 @@ class Evaluation(Options):
 
     def _subsidy_size(self, data: pd.DataFrame, effect: Effect) -> float | None:
         """The subsidy behind one unit of the policy variable, or None if the data do not say."""
-        if self.amount == "subsidy" and not has_column(data, self.amount):
+        if self.amount is None or (self.amount == "subsidy" and not has_column(data, "subsidy")):
             return None
         amounts = numeric(data, self.amount)[effect.rows]
         if not has_column(data, effect.outcome) or _is_dummy(amounts):
             return None
-        if np.array_equal(amounts, effect.doses):
-            return 1.0
         received = amounts[(effect.doses == 1) & ~np.isnan(amounts)]
-        if _is_dummy(effect.doses) and received.sum() > 0:
-            return float(received.mean())
+        in_levels = np.array_equal(amounts, effect.doses)
+        if not in_levels and not (_is_dummy(effect.doses) and received.sum() > 0):
+            return None
+        outcome = numeric(data, effect.outcome)[effect.rows]
+        short = (outcome < amounts)[(amounts > 0) & (outcome != 0)]
+        if (amounts[effect.doses == 0] > 0).any():
+            doubt = f"Some untreated rows have a positive '{self.amount}'"
+        elif self.spending == "total" and short.sum() > len(short) / 2:
+            doubt = (
+                f"'{effect.outcome}' is below '{self.amount}' for most recipients, which total R&D "
+                "in the same units cannot be"
+            )
+        else:
+            return 1.0 if in_levels else float(received.mean())
+        warn(f"{doubt}. The additionality case therefore uses only the effect's sign.")
         return None
+
+    def _policy_terms(self, equation: Equation, policy: str) -> tuple[str, ...]:
+        """The terms through which the subsidy acts: as an amount, as a dummy or in a product."""
+        names = with_source(policy, equation.variables)
+        related = involving(equation, [*names, self.amount] if self.amount else names)
+        funded = equation.regressors[:, equation.terms.index(policy)] != 0
+        if not funded.all():
+            related |= (equation.regressors == funded[:, None]).all(axis=0)
+        return tuple(compress(equation.terms, related))
 
 
 class TermEvaluation(Evaluation):
@@ -157,22 +182,28 @@ class TermEvaluation(Evaluation):
         if (policy := self._policy(equation.terms)) is None:
             return None
         doses = equation.regressors[:, equation.terms.index(policy)]
-        related = compress(equation.terms, involving(equation, [policy]))
-        return Effect(prefix + policy, equation.response, doses, rows, tuple(related))
+        related = self._policy_terms(equation, policy)
+        return Effect(prefix + policy, equation.response, doses, rows, related)
 
 
 def _is_dummy(values: FloatArray) -> bool:
     return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 
-def _warn_of_few_funded(sample: Sample, effect: Effect) -> None:
-    funded = np.searchsorted(sample.rows, effect.rows[effect.doses != 0])
-    units = len(funded if sample.clusters is None else np.unique(sample.clusters[funded]))
-    if units < _FEW_FUNDED and not sample.classical and sample.n_clusters >= _FEW_CLUSTERS:
-        warn(
-            f"Subsidies go to only {units} of the {sample.n_clusters:,} firms or clusters, so the "
-            "effect's standard error is likely to be too small."
-        )
+def _warn_of_small_group(sample: Sample, effect: Effect) -> None:
+    if sample.classical or sample.n_clusters < _FEW_CLUSTERS:
+        return
+    groups = {"Subsidies go to": effect.doses != 0}
+    if _is_dummy(effect.doses):
+        groups["The comparison group holds"] = effect.doses == 0
+    for group, members in groups.items():
+        at = np.searchsorted(sample.rows, effect.rows[members])
+        units = len(at if sample.clusters is None else np.unique(sample.clusters[at]))
+        if units < _FEW_FUNDED:
+            warn(
+                f"{group} only {units} of the {sample.n_clusters:,} firms or clusters, so the "
+                "effect's standard error is likely to be too small."
+            )
 
 
 def _warn_of_hidden_panel(data: pd.DataFrame, rows: IntArray) -> None:

@@ -107,8 +107,6 @@ def _within(
     index = pd.MultiIndex.from_arrays([firm, year])
     options: dict[str, Any] = {"cov_type": "unadjusted"}
     if not sample.classical:
-        if sample.n_clusters < 2:
-            raise EstimationError("Clustered standard errors need at least two clusters.")
         groups = np.arange(len(firm)) if sample.clusters is None else sample.clusters
         clusters = pd.Series(groups, index=index)
         options = {"cov_type": "clustered", "clusters": clusters, "group_debias": True}

@@ -138,7 +138,7 @@ class Matching(Evaluation):
             ["att"],
             np.array([effect]),
             cov,
-            Effect("att", self.outcome, choice.outcome[matched], sample.rows[matched]),
+            Effect("att", self.outcome, choice.outcome[weights > 0], sample.rows[weights > 0]),
             diagnostics=diagnostics,
             notes=_balance_notes(balance),
             tables={"Propensity score": _score_table(score, choice, sample), "Balance": balance},

@@ -1,7 +1,6 @@
 """Binary grants that go to firms for reasons the data do not show (Cerulli's section 5)."""
 
 from dataclasses import replace
-from itertools import compress
 from typing import ClassVar
 
 import numpy as np
@@ -47,7 +46,7 @@ class EndogenousTreatment(_BinaryGrant):
             equation = replace(equation, terms=(*equation.terms, grant), regressors=regressors)
         regime = Regime("outcome", np.arange(len(sample)), equation)
         _, found, diagnostics = self._estimate(choice, [regime], sample)
-        related = tuple(compress(equation.terms, involving(equation, [grant])))
+        related = self._policy_terms(equation, grant)
         return self._report(
             self._title("Endogenous treatment", equation.response),
             sample,

@@ -139,7 +139,44 @@ def test_an_effect_that_varies_gets_no_verdict(firms):
 
 def test_standard_errors_that_would_be_near_zero_do_not_pass_quietly(panel):
     with pytest.warns(FirmlabWarning, match="only 1 of the 300 firms"):
-        MeanDifference().fit(panel.eval("grant = firm == 5"))
+        MeanDifference(amount=None).fit(panel.eval("grant = firm == 5"))
     for estimator in (Regression(), MeanDifference(), Matching(), *PANEL):
         with pytest.raises(EstimationError, match="'rd' is 3 in every row"):
             estimator.fit(panel.assign(rd=3))
+
+
+def test_amounts_that_cannot_scale_the_effect_leave_only_its_sign(firms):
+    in_logs = firms.assign(rd=np.log(1000 * firms["rd"]), subsidy=1000 * firms["subsidy"])
+    topped_up = firms.assign(subsidy=firms["subsidy"] + 2)
+    for data, cause in ((in_logs, "below 'subsidy'"), (topped_up, "untreated rows")):
+        for estimator in (MeanDifference(), Matching()):
+            with pytest.warns(FirmlabWarning, match=cause):
+                assert estimator.fit(data).diagnostics["additionality"] == {"cases": [1, 2, 3]}
+    assert Regression(amount="").fit(firms).diagnostics["additionality"] == {"cases": [1, 2, 3]}
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Regression(outcome="rd ~ grant + subsidy"),
+        Regression(outcome="rd ~ grant + subsidy", policy="grant"),
+        Regression(outcome="rd ~ C(grant) * size", policy="C(grant)[T.1]"),
+        Regression(outcome="rd ~ 0 + C(grant)", policy="C(grant)[1]"),
+        estimators.EndogenousTreatment(outcome="rd ~ subsidy + size"),
+    ],
+)
+def test_part_of_an_effect_gets_no_verdict(estimator, barriers):
+    assert "split between" in estimator.fit(barriers).notes[-1]
+
+
+def test_the_verdict_claims_no_more_than_the_interval_shows():
+    assert "supports" not in verdict(1.5, 10.0, 1.0, "rd", "total")[1]
+    assert verdict(1 + 1e-15, 1e-17, 1.0, "rd", "total")[0]["cases"] == [1]
+
+
+def test_a_lone_control_or_cluster_does_not_pass_quietly(panel):
+    with pytest.warns(FirmlabWarning, match="comparison group holds only 1 of the 300"):
+        MeanDifference(amount=None).fit(panel.eval("grant = firm != 5"))
+    system = estimators.ThreeStageLeastSquares(equations=("rd ~ size", "subsidy ~ budget"))
+    with pytest.raises(EstimationError, match="the same 'sector'"):
+        system.replace(cluster="sector").fit(panel.assign(sector=1))
