@@ -5,6 +5,7 @@ gets Gauss-Hermite nodes around the posterior's mode, and a forward and a backwa
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.numerics.jit import inlined, kernel
 
+_BLOCK_CELLS = 50_000  # a block of moves stays in the processor's cache
 _MODE_STEPS = 30
 _MODE_TOLERANCE = 1e-5  # in squared posterior sds; quadrature corrects what is left
 
@@ -105,7 +107,6 @@ def find_modes(evidence: Evidence, mode: FloatArray) -> tuple[FloatArray, FloatA
     return spread, own_share
 
 
-@kernel
 def weigh_nodes(
     evidence: Evidence, nodes: FloatArray, log_weights: FloatArray, onward: FloatArray
 ) -> tuple[FloatArray, FloatArray, float]:
@@ -114,55 +115,101 @@ def weigh_nodes(
     Unless `onward` is empty, it is filled with the chance of each of next year's nodes given each
     of this year's.
     """
-    starts, errors, law, drift, volatility = evidence
-    size, longest = nodes.shape[1], np.diff(starts).max()
     chance, next_mean = np.empty(nodes.shape), np.zeros(nodes.shape)
-    moves = np.empty((longest, size, size))
-    own, later, earlier = np.empty((3, size))
-    half_precision, log_likelihood = 0.5 / volatility**2, 0.0
+    block = evidence.starts[:-1] // max(_BLOCK_CELLS // nodes.shape[1] ** 2, 1)
+    log_likelihood = 0.0
+    for first, last in pairwise([0, *np.flatnonzero(np.diff(block)) + 1, len(block)]):
+        starts = evidence.starts[first : last + 1]
+        moves, peaks = _log_moves(evidence._replace(starts=starts), nodes, log_weights)
+        np.exp(moves, out=moves)  # numpy's exp takes many numbers at once, and numba's does not
+        log_likelihood += peaks + _both_passes(starts, moves, nodes, chance, next_mean, onward)
+    return chance, next_mean, log_likelihood
+
+
+@kernel
+def _log_moves(
+    evidence: Evidence, nodes: FloatArray, log_weights: FloatArray
+) -> tuple[FloatArray, float]:
+    """The log weight of each (last year's node, node, row), less the row's peak; the peaks' sum.
+
+    Every inner loop runs over the rows, so that the compiler can take several at a time.
+    """
+    starts, errors, law, drift, volatility = evidence
+    first, last, size = starts[0], starts[-1], nodes.shape[1]
+    rows, here = last - first, nodes[first:last].T.copy()
+    own, value = np.empty((size, rows)), np.empty(rows)
+    for node in range(size):
+        own[node] = log_weights[node]
+        for equation in range(errors.shape[0]):
+            value[:] = 0.0
+            for power in range(errors.shape[1] - 1, -1, -1):
+                multiplier = errors[equation, power, first:last]
+                for row in range(rows):
+                    value[row] = value[row] * here[node, row] + multiplier[row]
+            for row in range(rows):
+                own[node, row] -= value[row] * value[row] / 2
+
+    half_precision = np.full(rows, 0.5 / volatility**2)
+    half_precision[starts[:-1] - first] = 0.0  # a spell's first year follows no other
+    moves, peak, expected = np.empty((size, size, rows)), np.full(rows, -np.inf), np.zeros(rows)
+    for origin in range(size):
+        for row in range(rows - 1):
+            expected[row + 1] = _expected(law, here[origin, row])[0] + drift[first + row]
+        for node in range(size):
+            for row in range(rows):
+                move = own[node, row] - half_precision[row] * (here[node, row] - expected[row]) ** 2
+                moves[origin, node, row], peak[row] = move, max(peak[row], move)
+    for line in moves.reshape(-1, rows):
+        for row in range(rows):
+            line[row] -= peak[row]
+    return moves, peak.sum()
+
+
+@kernel
+def _both_passes(
+    starts: IntArray,
+    moves: FloatArray,
+    nodes: FloatArray,
+    chance: FloatArray,
+    next_mean: FloatArray,
+    onward: FloatArray,
+) -> float:
+    """Fill the last three arrays for these spells, and return the log of their total weight."""
+    size, log_likelihood = nodes.shape[1], 0.0
+    later, earlier = np.empty((2, size))
     for spell in range(len(starts) - 1):
         first, years = starts[spell], starts[spell + 1] - starts[spell]
         for year in range(years):
-            row = first + year
-            for node in range(size):
-                own[node] = log_weights[node] - _misfit(errors, row, nodes[row, node])[0]
-            origins, peak = size if year else 1, -math.inf
-            for origin in range(origins):
-                expected = _expected(law, nodes[row - 1, origin])[0] + drift[row - 1]
-                for node in range(size):
-                    surprise = nodes[row, node] - expected if year else 0.0
-                    moves[year, origin, node] = own[node] - half_precision * surprise * surprise
-                    peak = max(peak, moves[year, origin, node])
-            total = 0.0
+            row, total = first + year, 0.0
             for node in range(size):
                 reached = 0.0
-                for origin in range(origins):
-                    move = math.exp(moves[year, origin, node] - peak)
-                    moves[year, origin, node] = move
+                for origin in range(size if year else 1):
+                    move = moves[origin, node, row - starts[0]]
                     reached += move * chance[row - 1, origin] if year else move
                 chance[row, node] = reached
                 total += reached
             for node in range(size):
                 chance[row, node] /= total
-            log_likelihood += peak + math.log(total)
+            log_likelihood += math.log(total)
 
         later[:] = 1.0
         for year in range(years - 1, 0, -1):
             row, total = first + year - 1, 0.0
+            at = row + 1 - starts[0]
             for origin in range(size):
                 mass, mean = 1e-300, 0.0
                 for node in range(size):
-                    share = moves[year, origin, node] * later[node]
+                    share = moves[origin, node, at] * later[node]
                     mass += share
                     mean += share * nodes[row + 1, node]
                 earlier[origin], next_mean[row, origin] = mass, mean / mass
                 total += chance[row, origin] * mass
                 for node in range(size if len(onward) else 0):
-                    onward[row, origin, node] = moves[year, origin, node] * later[node] / mass
+                    onward[row, origin, node] = moves[origin, node, at] * later[node] / mass
             for node in range(size):
                 later[node] = earlier[node] / total
                 chance[row, node] *= later[node]
-    return chance, next_mean, log_likelihood
+    return log_likelihood
 
 
 @kernel
