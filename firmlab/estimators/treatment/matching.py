@@ -26,6 +26,10 @@ from firmlab.options import option
 _MANY_OFF_SUPPORT = 0.1  # as a share of the treated
 _LARGE_BIAS = 0.5  # in standard errors, where a 95% interval covers about 92%
 _IMBALANCED = 0.25  # in sds
+_ERROR_NOTE = (
+    "The std. error is the root of the summed squares of sampling_std_error, which allows for the "
+    "estimated score, and inexact_match_bias. Set covariance to classical for the textbook one."
+)
 _METHOD_OF = {
     "neighbors": "nearest",
     "caliper": "nearest",
@@ -101,16 +105,18 @@ class Matching(Evaluation):
             else fixed_weight_variance(outcome[matched], outcome[controls], found.weights)
         )
         cov = sample.cov(influence[:, None], np.array([[classical]]))
-        if abs(bias) > _LARGE_BIAS * np.sqrt(cov[0, 0]) > 0:
+        noise, notes = float(np.sqrt(cov[0, 0])), []
+        if abs(bias) > _LARGE_BIAS * noise > 0:
             warn(
                 f"Matches are inexact enough to move the estimate by about {bias:.3g}, against a "
-                f"standard error of {np.sqrt(cov[0, 0]):.3g}. Match more tightly (a smaller "
+                f"sampling error of {noise:.3g}. Match more tightly (a smaller "
                 "bandwidth, radius or caliper), or set support to both."
             )
         if not sample.classical:
             # The influence function supposes exact matches. Where scores vary little, what loose
             # matches leave unbalanced is chance, and belongs in the variance.
             cov = cov + bias**2
+            notes.append(_ERROR_NOTE)
 
         varying = np.flatnonzero(np.ptp(choice.regressors, axis=0) > 0)
         covariates, terms = choice.regressors[:, varying], [choice.terms[at] for at in varying]
@@ -128,6 +134,7 @@ class Matching(Evaluation):
             "controls_used": int((found.weights > 0).sum()),
             "effective_controls": float(len(matched) ** 2 / (found.weights @ found.weights)),
             "support": support | {"treated_unmatched": len(treated) - len(matched)},
+            "sampling_std_error": noise,
             "inexact_match_bias": bias,
             "classical_std_error": float(np.sqrt(classical)),
             "balancing_property": strata,
@@ -140,7 +147,7 @@ class Matching(Evaluation):
             cov,
             Effect("att", self.outcome, choice.outcome[weights > 0], sample.rows[weights > 0]),
             diagnostics=diagnostics,
-            notes=_balance_notes(balance),
+            notes=[*notes, *_balance_notes(balance)],
             tables={"Propensity score": _score_table(score, choice, sample), "Balance": balance},
             rows=sample.aligned({"treated": choice.outcome, "score": scores, "weight": weights}),
         )

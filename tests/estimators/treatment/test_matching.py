@@ -125,3 +125,13 @@ def test_options_that_would_be_ignored_are_refused(firms):
         Matching(bandwidth=0.1)
     with pytest.raises(OptionError, match="needs covariates"):
         Matching(treatment="grant ~ 1").fit(firms)
+
+
+def test_the_output_says_that_its_standard_error_holds_the_bias(firms):
+    fit = Matching(method="radius", radius=1).fit(firms)
+    parts = [fit.diagnostics[name] for name in ("sampling_std_error", "inexact_match_bias")]
+    assert fit.std_errors["att"] == pytest.approx(np.hypot(*parts))
+    assert "inexact_match_bias" in fit.notes[0]
+    plain = Matching(covariance="classical").fit(firms)
+    assert plain.std_errors["att"] == pytest.approx(plain.diagnostics["classical_std_error"])
+    assert "inexact_match_bias" not in plain.notes[0]
