@@ -94,6 +94,8 @@ def _moment_fit(moments: pd.DataFrame) -> Exhibit:
     gaps = axes[0, 0]
     gaps.use_sticky_edges = False
     if "std_error" in moments:
+        # Shares of a target that may be zero are huge, and would flatten every other row.
+        size = size.where(size > 1.96 * moments["std_error"])
         margin = 1.96 * moments["std_error"] / size
         gaps.barh(rows, 2 * margin, left=-margin, height=0.6, color="#d9d9d9")
     gaps.plot((moments["model"] - moments["target"]) / size, rows, "o")
@@ -103,7 +105,7 @@ def _moment_fit(moments: pd.DataFrame) -> Exhibit:
     gaps.set_xlabel("Model less target, as a share of the target")
     gaps.xaxis.set_major_formatter(_percent)
     gaps.locator_params(axis="x", nbins=6)
-    caption = "Dots are the fitted model's moments; a target of zero has none."
+    caption = "Dots are the fitted model's moments; a target that may be zero has none."
     caption += " Grey bands are the targets' 95% intervals." if "std_error" in moments else ""
     if tested:
         axes[0, 1].barh(rows, -moments["t"], height=0.6)

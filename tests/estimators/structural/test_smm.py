@@ -307,3 +307,13 @@ def test_rd_firms_alone_cannot_identify_their_share():
     panel = RDJumpFirm().solve().simulate(100, 4, seed=2)
     with pytest.raises(OptionError, match="rd_share cannot be free"):
         SimulatedMoments(free="jump,rd_share", moments="rd-sector").fit(panel)
+
+
+def test_a_target_near_zero_does_not_flatten_the_figure():
+    targets = pd.DataFrame(
+        {"moment": ["mean(x)", "sd(x)", "mean(y - x)"], "value": [1, 0.5, 1e-4], "std_error": 0.02}
+    )
+    estimator = SimulatedMoments(model=Toy(), free="level,spread", firms=500, periods=4)
+    axes = fit_exhibits(estimator, estimator.fit(targets), targets)[0].figure.axes[0]
+    assert np.abs(axes.get_xlim()).max() < 0.2
+    assert max(axes.get_ylim()) > 2
