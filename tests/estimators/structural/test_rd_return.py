@@ -120,3 +120,12 @@ def test_on_the_rd_jump_firm_the_return_follows_the_assumed_obsolescence():
 def test_two_firms_are_refused_since_their_standard_errors_would_be_zero():
     with pytest.raises(EstimationError, match="at least three firms"):
         RDReturn().fit(make_panel(firms=2))
+
+
+def test_the_stock_only_stands_in_for_profitability_in_the_rd_jump_model():
+    panel = RDJumpFirm(rd_share=1).solve().simulate(200, 20, seed=1)
+    panel["profitability"] = np.exp(panel["true_log_profitability"])
+    estimator = RDReturn(obsolescence=0.335, warm_up=12)
+    assert estimator.fit(panel).params["rd_stock"] > 1
+    held = estimator.replace(labor="profitability").fit(panel).params
+    np.testing.assert_allclose(held.iloc[:3], [1, 0.65, 0], atol=1e-9)
