@@ -83,6 +83,11 @@ def profitability_gaps(
         slopes(anyway * mills, -anyway * inverse_mills(unaided)),
         -mean_influence(anyway, among),
     )
+    if coefficients[subsidy_at] < 0:
+        warn(
+            f"'{policy}' lowers the estimated chance of doing R&D, so it induces no firm. Read the "
+            "negative share_induced as none."
+        )
     columns = {"probability": ndtr(index), "probability_unaided": ndtr(unaided)}
 
     in_outcome, in_choice = f"outcome:{anchor}", f"{decision.prefix}:{anchor}"

@@ -14,7 +14,6 @@ from firmlab.estimators.treatment.heckman import Heckman
 from firmlab.estimators.treatment.instruments import (
     instrument_tests,
     instrumented,
-    involving,
     new_columns,
     require_outside,
 )
@@ -63,11 +62,7 @@ class ThresholdModel(Heckman):
                     f"{suggest(name, shared)}"
                 )
         for equation in (outcome.full, selection.full):
-            if involving(equation, [policy]).sum() > 1:
-                raise OptionError(
-                    f"Profitability gaps need '{policy}' to enter each formula once, on its own. "
-                    "For other forms use heckman."
-                )
+            self._require_plain_subsidy(equation, policy)
         if self.instruments:
             sample, regime, found, diagnostics, decision = self._endogenous(
                 data, outcome, selection, policy
@@ -99,6 +94,21 @@ class ThresholdModel(Heckman):
             notes=[_GAP_NOTE] * (decision is not None),
             rows=rows,
         )
+
+    def _require_plain_subsidy(self, equation: Equation, policy: str) -> None:
+        """Gaps set the subsidy's term to zero, which must amount to having no subsidy."""
+        complete = replace(equation, regressors=equation.regressors[equation.has_regressors])
+        if len(self._policy_terms(complete, policy)) > 1:
+            raise OptionError(
+                f"Profitability gaps need '{policy}' to enter each formula once, on its own. "
+                "For other forms use heckman."
+            )
+        doses = complete.regressors[:, equation.terms.index(policy)]
+        if doses.size and policy not in equation.variables and doses.min() != 0:
+            raise OptionError(
+                f"Profitability gaps need a term that is 0 without a subsidy, but the least "
+                f"'{policy}' is {doses.min():.3g}. Use a column that is, or heckman."
+            )
 
     def _endogenous(
         self, data: pd.DataFrame, outcome: Formula, selection: Formula, policy: str

@@ -136,3 +136,24 @@ def test_options_that_do_not_fit_together_are_refused(barriers):
         SwitchingRegression(method="ml", start_rho=0.5)
     with pytest.raises(OptionError, match="both outcome and selection"):
         ThresholdModel(selection="does_rd ~ size + barrier").fit(barriers)
+
+
+def test_gaps_need_a_term_whose_zero_means_no_subsidy(barriers):
+    def threshold(term, other="size"):
+        return ThresholdModel(
+            outcome=f"rd ~ {term} + size",
+            selection=f"does_rd ~ {term} + {other} + barrier",
+            policy=term,
+        )
+
+    with pytest.raises(OptionError, match="0 without a subsidy"):
+        threshold("np.log(subsidy)").fit(barriers)
+    with pytest.raises(OptionError, match="once, on its own"):
+        threshold("subsidy", "grant").fit(barriers)
+    assert 0 < threshold("np.log1p(subsidy)").fit(barriers).params["share_induced"] < 1
+
+
+def test_a_negative_share_of_induced_firms_is_explained():
+    model = SubsidyFirm(grants="levels", grant_share=0.9, fixed_cost=45, complementarity=-1)
+    with pytest.warns(FirmlabWarning, match="induces no firm"):
+        ThresholdModel().fit(model.solve().simulate(firms=1000, periods=1, seed=1))
