@@ -131,14 +131,18 @@ class Panel:
 
     def aligned(self, columns: Mapping[str, Floats], data: pd.DataFrame) -> pd.DataFrame:
         """Row-level results in the order of the user's table, NaN on dropped rows."""
-        table = pd.DataFrame(dict(columns), index=self.source_row).reindex(range(len(data)))
-        return table.set_axis(data.index)
+        return aligned(columns, self.source_row, data)
 
     def _take(self, rows: Integers, firm: Integers) -> Self:
         columns = {name: cells[rows] for name, cells in self.columns.items()}
         return replace(
             self, firm=firm, year=self.year[rows], source_row=self.source_row[rows], columns=columns
         )
+
+
+def aligned(columns: Mapping[str, Floats], rows: Integers, data: pd.DataFrame) -> pd.DataFrame:
+    """Results for the `rows` of `data`, spread over all its rows with NaN on the others."""
+    return pd.DataFrame(dict(columns), index=rows).reindex(range(len(data))).set_axis(data.index)
 
 
 def firm_codes(firms: pd.Series) -> Integers:

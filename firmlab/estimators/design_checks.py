@@ -84,7 +84,7 @@ def require_no_separation(
             side = "below" if (sign < 0) == above.any() else "above"
             raise EstimationError(
                 f"Perfect separation: '{response}' is always {int(above.any())} when "
-                f"'{terms[position]}' is {side} {sign * cut:g}, {ending}"
+                f"'{terms[int(position)]}' is {side} {sign * cut:g}, {ending}"
             )
     if uncertain is None or uncertain.all():
         return

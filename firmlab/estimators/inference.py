@@ -13,6 +13,8 @@ from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.numerics.seeds import Seed, generator
 from firmlab.options import Options, option
 
+FEW_CLUSTERS = 30  # below this, clustered standard errors are noticeably too small
+
 
 class Bootstrapped(Options):
     """The options of an estimator that offers a firm bootstrap."""

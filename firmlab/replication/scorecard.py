@@ -40,7 +40,10 @@ def write(results: ByPaper, folder: Path) -> Path:
     """Write scorecard.html and scorecard.csv, and return the page's path."""
     overview = _overview(results)
     shades = overview[["verdict"]].map({"replicates": "good", "does not replicate": "bad"}.get)
-    blocks = [page.paragraph(_INTRODUCTION), tables.to_html(overview, 3, shades.fillna(""))]
+    blocks: list[str] = [
+        page.paragraph(_INTRODUCTION),
+        tables.to_html(overview, 3, shades.fillna("")),
+    ]
     rows = []
     for citation, comparisons in results.items():
         blocks.append(page.heading(citation))

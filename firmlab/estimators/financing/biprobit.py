@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from firmlab.data.columns import column
 from firmlab.data.formulas import Equation, equation, on_rows
-from firmlab.data.panel import firm_codes
 from firmlab.errors import DataError, OptionError, warn
+from firmlab.estimators.clustering import Clustered, Sample
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.financing.decisions import Decision, Likelihood, fit_decisions
-from firmlab.estimators.inference import cluster_cov
 from firmlab.numerics.arrays import BoolArray, FloatArray
 from firmlab.numerics.bivariate_normal import cdf
-from firmlab.options import Options, option
+from firmlab.options import option
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -32,7 +30,7 @@ class CorrelatedEstimate(Estimate):
         return interval
 
 
-class BivariateProbit(Options):
+class BivariateProbit(Clustered):
     """Two probits with correlated errors, by maximum likelihood.
 
     The first response may be a regressor in the second equation, which makes the model recursive.
@@ -47,8 +45,8 @@ class BivariateProbit(Options):
         "Formula of the second 0/1 outcome.",
     )
     partial: bool = option(False, "Keep rows that lack the second outcome, for the first equation.")
-    robust: bool = option(False, "Use sandwich standard errors in place of the Hessian's.")
-    cluster: str | None = option(None, "Column to cluster the standard errors by, such as firm.")
+
+    _auto_is_classical = True
 
     def fit(self, data: pd.DataFrame) -> Estimate:
         """Estimate both equations and the correlation of their errors."""
@@ -60,7 +58,8 @@ class BivariateProbit(Options):
                 f"'{first.response}' and '{second.response}' cannot each explain the other: the "
                 "four probabilities would not add up to one. Leave one of them out."
             )
-        used, dropped = self._usable_rows(data, first, second)
+        sample = self._usable_rows(data, first, second)
+        used = np.isin(np.arange(len(data)), sample.rows)
         if not used.all():
             first = on_rows(self.first, data, "first", used)
             second = on_rows(self.second, data, "second", used)
@@ -69,16 +68,10 @@ class BivariateProbit(Options):
         point, cov = best.rows.point, best.cov
         ratio = max(2 * (best.rows.loglik - best.separate_loglik), 0.0)
         diagnostics: dict[str, Any] = {"loglik": best.rows.loglik, "iterations": best.iterations}
-        if self.cluster is not None:
-            clusters = firm_codes(column(data, self.cluster)[used])
-            cov = cluster_cov(best.rows.scores @ cov, clusters)
-            diagnostics["clusters"] = int(clusters.max()) + 1
-        elif self.robust:
-            cov = cluster_cov(best.rows.scores @ cov)
-        sandwich = self.robust or self.cluster is not None
-        statistic = point[-1] ** 2 / cov[-1, -1] if sandwich else ratio
+        cov = sample.cov(best.rows.scores @ cov, classical=cov)
+        statistic = ratio if sample.classical else point[-1] ** 2 / cov[-1, -1]
         diagnostics["independence"] = {
-            "test": "Wald" if sandwich else "likelihood ratio",
+            "test": "likelihood ratio" if sample.classical else "Wald",
             "statistic": float(statistic),
             "df": 1,
             "p_value": math.erfc(math.sqrt(statistic / 2)),
@@ -95,13 +88,11 @@ class BivariateProbit(Options):
             cov * np.outer(slopes, slopes),
             title="Bivariate probit",
             nobs=int(used.sum()),
-            diagnostics=diagnostics | {"dropped": dropped},
+            diagnostics=diagnostics | sample.diagnostics,
             rows=_predictions(first, second, point, used).set_axis(data.index),
         )
 
-    def _usable_rows(
-        self, data: pd.DataFrame, first: Equation, second: Equation
-    ) -> tuple[BoolArray, dict[str, int]]:
+    def _usable_rows(self, data: pd.DataFrame, first: Equation, second: Equation) -> Sample:
         unanswered = np.isnan(second.outcome)
         excused = unanswered & self.partial
         needs = {
@@ -109,14 +100,7 @@ class BivariateProbit(Options):
             f"missing {second.response}": ~unanswered | excused,
             "missing a regressor": first.has_regressors & (second.has_regressors | excused),
         }
-        if self.cluster is not None:
-            needs[f"missing {self.cluster}"] = column(data, self.cluster).notna().to_numpy()
-        used, dropped = np.ones(len(data), dtype=bool), {}
-        for reason, present in needs.items():
-            if lost := int((used & ~present).sum()):
-                dropped[reason] = lost
-            used &= present
-        if not (used & ~unanswered).any():
+        if not np.all([*needs.values(), ~unanswered], axis=0).any():
             raise DataError("No row has both outcomes and all the regressors.")
         silent = first.outcome[unanswered & first.is_complete]
         if not self.partial and len(silent) >= 10 and np.ptp(silent) == 0:
@@ -125,7 +109,7 @@ class BivariateProbit(Options):
                 f"'{first.response}' = {silent[0]:g}. Dropping them selects on the outcome; set "
                 "partial to keep them."
             )
-        return used, dropped
+        return self._sample(data, [(reason, ~present) for reason, present in needs.items()])
 
 
 def _explains(cause: Equation, effect: Equation) -> bool:

@@ -11,7 +11,7 @@ from firmlab.data.columns import has_column
 from firmlab.data.panel import Panel
 from firmlab.errors import DataError, EstimationError, OptionError, warn
 from firmlab.estimators.estimate import Estimate
-from firmlab.estimators.inference import Bootstrapped, firm_bootstrap, wald_test
+from firmlab.estimators.inference import FEW_CLUSTERS, Bootstrapped, firm_bootstrap, wald_test
 from firmlab.estimators.production.sample import Sample
 from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
 from firmlab.options import option
@@ -21,7 +21,6 @@ MARKOV_HELP = "Degree of productivity's law of motion; 1 is AR(1)."
 PROXY_HELP = "Which choice reveals productivity; the option of that name gives its column."
 
 _LARGEST_LOG = 50.0  # e^50 is past any firm's accounts in any currency
-_FEW_FIRMS = 30
 _MAX_YEAR_EFFECTS = 500
 
 
@@ -143,7 +142,7 @@ class ProductionEstimator(Bootstrapped):
         firms = sample.panel.n_firms
         if firms < 2:
             raise DataError("Standard errors cluster by firm, which needs at least two firms.")
-        if firms < _FEW_FIRMS:
+        if firms < FEW_CLUSTERS:
             warn(f"With only {firms} firms, standard errors clustered by firm are too small.")
         if not self.bootstrap:
             return analytic(), {"standard_errors": "analytic, clustered by firm"}

@@ -1,26 +1,25 @@
-"""What all treatment estimators share: clustering, the subsidy's units, and the report."""
+"""What all treatment estimators share: the subsidy's term and units, and the report."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from firmlab.data.columns import column, has_column, numeric
+from firmlab.data.columns import has_column, numeric
 from firmlab.data.formulas import Equation
-from firmlab.data.panel import firm_codes
-from firmlab.errors import EstimationError, OptionError, suggest, warn
+from firmlab.errors import OptionError, suggest, warn
+from firmlab.estimators.clustering import Clustered, Sample
 from firmlab.estimators.design_checks import quoted
 from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.inference import FEW_CLUSTERS
 from firmlab.estimators.treatment.additionality import verdict
 from firmlab.estimators.treatment.instruments import involving, with_source
-from firmlab.estimators.treatment.sample import Losses, Sample, usable_rows
 from firmlab.numerics.arrays import FloatArray, IntArray
-from firmlab.options import Options, option
+from firmlab.options import option
 
-_FEW_CLUSTERS = 30
 _FEW_FUNDED = 10
 _USUAL_POLICIES = ("subsidy", "grant")
 
@@ -36,51 +35,13 @@ class Effect:
     terms: tuple[str, ...] = ()  # those that involve the policy variable, if it is in a formula
 
 
-class Evaluation(Options):
+class Evaluation(Clustered):
     """Base of the treatment estimators."""
 
-    firm: str = option("firm", "Column of firm identifiers. Repeated firms are clustered.")
-    cluster: str | None = option(None, "Column to cluster by in place of the firm.")
-    covariance: Literal["auto", "robust", "classical"] = option(
-        "auto", "Standard errors. Both auto and robust cluster wherever firms repeat."
-    )
     amount: str | None = option("subsidy", "Column of subsidies in the outcome's units, or empty.")
     spending: Literal["total", "private"] = option(
         "total", "Whether the outcome is R&D with or without the subsidy."
     )
-
-    # What "auto" means on independent rows. Estimators that assume a distribution also trust it.
-    _auto_is_classical: ClassVar[bool] = False
-
-    def _sample(self, data: pd.DataFrame, losses: Losses) -> Sample:
-        # A name that the user chose must exist: a typo should not silently change the errors.
-        name = self.cluster or self.firm
-        if self.cluster is None and name == "firm" and not has_column(data, name):
-            rows, dropped = usable_rows(len(data), losses)
-            _warn_of_hidden_panel(data, rows)
-            clusters = None
-        else:
-            codes = firm_codes(column(data, name))
-            rows, dropped = usable_rows(len(data), [*losses, (f"missing {name}", codes < 0)])
-            labels, clusters = np.unique(codes[rows], return_inverse=True)
-            clusters = clusters if len(labels) < len(rows) else None
-        classical = self.covariance == "classical" or (
-            self.covariance == "auto" and self._auto_is_classical and clusters is None
-        )
-        if clusters is not None and classical:
-            warn(
-                f"Classical standard errors take rows with the same '{name}' to have independent "
-                "errors, and are usually too small."
-            )
-        sample = Sample(data, rows, dropped, None if classical else clusters, name, classical)
-        if sample.clusters is not None and sample.n_clusters == 1:
-            raise EstimationError(
-                f"Clustered standard errors need at least two clusters, but every row used has "
-                f"the same '{name}'."
-            )
-        if sample.clusters is not None and sample.n_clusters < _FEW_CLUSTERS:
-            warn(f"With only {sample.n_clusters} clusters, the standard errors are too small.")
-        return sample
 
     def _report(
         self,
@@ -191,7 +152,7 @@ def _is_dummy(values: FloatArray) -> bool:
 
 
 def _warn_of_small_group(sample: Sample, effect: Effect) -> None:
-    if sample.classical or sample.n_clusters < _FEW_CLUSTERS:
+    if sample.classical or sample.n_clusters < FEW_CLUSTERS:
         return
     groups = {"Subsidies go to": effect.doses != 0}
     if _is_dummy(effect.doses):
@@ -204,11 +165,3 @@ def _warn_of_small_group(sample: Sample, effect: Effect) -> None:
                 f"{group} only {units} of the {sample.n_clusters:,} firms or clusters, so the "
                 "effect's standard error is likely to be too small."
             )
-
-
-def _warn_of_hidden_panel(data: pd.DataFrame, rows: IntArray) -> None:
-    if has_column(data, "year") and 1 < column(data, "year").iloc[rows].nunique() < len(rows):
-        warn(
-            "The data span several years but have no column 'firm', so every row is taken to be "
-            "a different firm. If firms repeat, name their column in firm (--firm)."
-        )

@@ -9,6 +9,7 @@ from firmlab.errors import EstimationError
 from firmlab.estimators.design_checks import require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.contrasts import contrast_note, contrast_table
+from firmlab.estimators.treatment.formula import Formula, require_variation
 from firmlab.estimators.treatment.panel_base import (
     MAX_LAGS,
     PANEL_OUTCOME,
@@ -17,7 +18,6 @@ from firmlab.estimators.treatment.panel_base import (
     has_gap,
     lag_names,
 )
-from firmlab.estimators.treatment.sample import Formula, require_variation
 from firmlab.estimators.treatment.steps import least_squares, small_sample
 from firmlab.options import option
 

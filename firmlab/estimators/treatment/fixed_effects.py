@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from firmlab.errors import EstimationError
+from firmlab.estimators.clustering import Sample, usable_rows
 from firmlab.estimators.design_checks import require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.inference import sum_by_firm
 from firmlab.estimators.treatment.contrasts import contrast_note, contrast_table
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.instruments import new_columns
 from firmlab.estimators.treatment.panel_base import (
     MAX_LAGS,
@@ -19,7 +21,6 @@ from firmlab.estimators.treatment.panel_base import (
     has_gap,
     lag_names,
 )
-from firmlab.estimators.treatment.sample import Formula, Sample, usable_rows
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option
 

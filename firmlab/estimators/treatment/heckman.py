@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from firmlab.data.formulas import Equation
+from firmlab.estimators.clustering import Losses, Sample
 from firmlab.estimators.design_checks import require_binary
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import TermEvaluation
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.linear import OUTCOME
-from firmlab.estimators.treatment.sample import Formula, Losses, Sample
 from firmlab.estimators.treatment.selection import Regime
 from firmlab.estimators.treatment.selection_base import SelectionModel
 from firmlab.options import option

@@ -11,9 +11,9 @@ import pandas as pd
 
 from firmlab.data.formulas import Equation
 from firmlab.errors import EstimationError, OptionError, suggest, warn
+from firmlab.estimators.clustering import Sample
 from firmlab.estimators.design_checks import excluded_terms, quoted, require_full_rank
 from firmlab.estimators.inference import wald_test
-from firmlab.estimators.treatment.sample import Sample
 from firmlab.estimators.treatment.steps import least_squares, projected, small_sample
 from firmlab.numerics.arrays import BoolArray, FloatArray
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from firmlab.errors import DataError, OptionError
 from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.instruments import (
     Instrumented,
     instrument_tests,
@@ -22,7 +23,6 @@ from firmlab.estimators.treatment.panel_base import (
     has_gap,
     lag_names,
 )
-from firmlab.estimators.treatment.sample import Formula
 from firmlab.estimators.treatment.steps import LinearFit, least_squares
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option

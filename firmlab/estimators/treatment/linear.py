@@ -7,6 +7,7 @@ from firmlab.errors import OptionError
 from firmlab.estimators.design_checks import require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import TermEvaluation
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.instruments import (
     instrument_tests,
     instrumented,
@@ -14,7 +15,6 @@ from firmlab.estimators.treatment.instruments import (
     require_outside,
     require_regressors,
 )
-from firmlab.estimators.treatment.sample import Formula
 from firmlab.estimators.treatment.steps import least_squares, small_sample
 from firmlab.options import option
 

@@ -8,18 +8,19 @@ import pandas as pd
 from firmlab.data.formulas import Equation
 from firmlab.errors import EstimationError, OptionError, warn
 from firmlab.estimators.binary import BinaryFit, fit_binary
+from firmlab.estimators.clustering import Sample
 from firmlab.estimators.design_checks import quoted
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment import matches
 from firmlab.estimators.treatment.balance import balance_table, balancing_property
 from firmlab.estimators.treatment.base import Effect, Evaluation
+from firmlab.estimators.treatment.formula import Formula, require_variation, variable
 from firmlab.estimators.treatment.instruments import involving, with_source
 from firmlab.estimators.treatment.matching_errors import (
     fixed_weight_variance,
     matching_influence,
     neighbor_variance,
 )
-from firmlab.estimators.treatment.sample import Formula, Sample, require_variation, variable
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option
 

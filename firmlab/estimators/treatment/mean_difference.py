@@ -6,7 +6,7 @@ import pandas as pd
 from firmlab.estimators.design_checks import require_binary, require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import Effect, Evaluation
-from firmlab.estimators.treatment.sample import require_variation, variable
+from firmlab.estimators.treatment.formula import require_variation, variable
 from firmlab.estimators.treatment.steps import least_squares, small_sample
 from firmlab.options import option
 

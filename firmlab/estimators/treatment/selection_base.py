@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Literal
 from firmlab.data.formulas import Equation
 from firmlab.errors import OptionError, warn
 from firmlab.estimators.binary import BinaryFit, fit_binary
+from firmlab.estimators.clustering import Sample
 from firmlab.estimators.design_checks import excluded_terms, require_full_rank
 from firmlab.estimators.inference import wald_test
 from firmlab.estimators.treatment.base import Evaluation
-from firmlab.estimators.treatment.sample import Sample, require_variation
+from firmlab.estimators.treatment.formula import require_variation
 from firmlab.estimators.treatment.selection import (
     Regime,
     error_names,

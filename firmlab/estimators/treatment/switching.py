@@ -9,11 +9,12 @@ import pandas as pd
 from firmlab.data.formulas import Equation
 from firmlab.errors import OptionError
 from firmlab.estimators.binary import inverse_mills
+from firmlab.estimators.clustering import Sample
 from firmlab.estimators.design_checks import require_binary
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import Effect
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.instruments import involving
-from firmlab.estimators.treatment.sample import Formula, Sample
 from firmlab.estimators.treatment.selection import Regime
 from firmlab.estimators.treatment.selection_base import SelectionModel
 from firmlab.estimators.treatment.steps import Parameters, mean_influence

@@ -9,9 +9,11 @@ import pandas as pd
 
 from firmlab.data.formulas import Equation
 from firmlab.errors import EstimationError, OptionError
+from firmlab.estimators.clustering import Sample
 from firmlab.estimators.design_checks import require_full_rank
 from firmlab.estimators.estimate import Estimate
 from firmlab.estimators.treatment.base import TermEvaluation
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.instruments import (
     Instrumented,
     instrument_tests,
@@ -22,7 +24,6 @@ from firmlab.estimators.treatment.instruments import (
     with_source,
 )
 from firmlab.estimators.treatment.linear import OUTCOME, instrument_formula
-from firmlab.estimators.treatment.sample import Formula, Sample
 from firmlab.estimators.treatment.steps import least_squares
 from firmlab.numerics.arrays import FloatArray
 from firmlab.options import option

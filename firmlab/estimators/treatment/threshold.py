@@ -8,7 +8,9 @@ import pandas as pd
 
 from firmlab.data.formulas import Equation
 from firmlab.errors import ConvergenceError, EstimationError, OptionError, suggest, warn
+from firmlab.estimators.clustering import Sample
 from firmlab.estimators.estimate import Estimate
+from firmlab.estimators.treatment.formula import Formula
 from firmlab.estimators.treatment.gaps import Decision, controlled_decision, profitability_gaps
 from firmlab.estimators.treatment.heckman import Heckman
 from firmlab.estimators.treatment.instruments import (
@@ -18,7 +20,6 @@ from firmlab.estimators.treatment.instruments import (
     require_outside,
 )
 from firmlab.estimators.treatment.linear import instrument_formula
-from firmlab.estimators.treatment.sample import Formula, Sample
 from firmlab.estimators.treatment.selection import MILLS, Regime
 from firmlab.estimators.treatment.steps import Parameters
 from firmlab.numerics.arrays import FloatArray, IntArray

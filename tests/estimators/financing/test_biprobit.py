@@ -133,8 +133,10 @@ def test_recursive_model_and_selection_probit():
 
 def test_clustering_undoes_copied_rows():
     data = draw(400).assign(firm=[f"f{number}" for number in range(400)])
-    copied = MODEL.replace(cluster="firm").fit(pd.concat([data] * 3))
-    np.testing.assert_allclose(copied.cov, MODEL.replace(robust=True).fit(data).cov, rtol=1e-4)
+    copied = MODEL.fit(pd.concat([data] * 3))
+    np.testing.assert_allclose(
+        copied.cov, MODEL.replace(covariance="robust").fit(data).cov, rtol=1e-4
+    )
     assert copied.diagnostics["clusters"] == 400
 
 

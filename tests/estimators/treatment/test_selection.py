@@ -75,7 +75,7 @@ def test_threshold_models_recover_the_gaps(estimator, rule):
 )
 def test_the_influence_of_a_firm_is_what_copying_it_does(estimator, fixture, request, monkeypatch):
     """This fails if any step's error is left out of a later step's."""
-    from firmlab.estimators.treatment.sample import Sample
+    from firmlab.estimators.clustering import Sample
 
     data = request.getfixturevalue(fixture)
     influences, cov = [], Sample.cov

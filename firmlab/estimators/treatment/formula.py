@@ -1,19 +1,15 @@
-"""Which rows an estimator uses, and how they depend on each other."""
+"""A treatment estimator's formulas and outcomes, on the rows that it uses."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from firmlab.data.columns import column, has_column, numeric
 from firmlab.data.formulas import Equation, equation
-from firmlab.errors import DataError, EstimationError, OptionError
-from firmlab.estimators.inference import cluster_cov
+from firmlab.errors import EstimationError, OptionError
 from firmlab.numerics.arrays import BoolArray, FloatArray, IntArray
-
-Losses = Iterable[tuple[str, BoolArray]]  # a reason, and the rows that are lost to it
 
 
 class Formula:
@@ -71,54 +67,3 @@ def variable(text: str, data: pd.DataFrame, field: str) -> FloatArray:
     if has_column(data, text) or "(" not in text:
         return numeric(data, text)
     return equation(f"{text} ~ 1", data, field).outcome
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """The rows in use, and the kind of standard errors that they get."""
-
-    data: pd.DataFrame
-    rows: IntArray  # positions in `data`
-    dropped: Mapping[str, int]
-    clusters: IntArray | None  # None where rows count as independent
-    clustered_by: str
-    classical: bool
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    @property
-    def n_clusters(self) -> int:
-        return len(self) if self.clusters is None else int(self.clusters.max()) + 1
-
-    def cov(self, influence: FloatArray, classical: FloatArray | None = None) -> FloatArray:
-        """`classical` if that kind was chosen, and otherwise the sandwich."""
-        if self.classical and classical is not None:
-            return classical
-        return cluster_cov(influence, self.clusters)
-
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        if self.clusters is not None:
-            kind = {"standard_errors": f"clustered by {self.clustered_by}"}
-            return kind | {"clusters": self.n_clusters, "dropped": dict(self.dropped)}
-        words = "classical" if self.classical else "robust, with rows taken as independent"
-        return {"standard_errors": words, "dropped": dict(self.dropped)}
-
-    def aligned(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        """Row-level results in the order of the user's table, NaN on dropped rows."""
-        table = pd.DataFrame(dict(columns), index=self.rows).reindex(range(len(self.data)))
-        return table.set_axis(self.data.index)
-
-
-def usable_rows(total: int, losses: Losses) -> tuple[IntArray, dict[str, int]]:
-    """The rows that survive, and a count of the others under the first reason that applies."""
-    kept, dropped = np.ones(total, dtype=bool), dict[str, int]()
-    for reason, lost in losses:
-        if count := int((kept & lost).sum()):
-            dropped[reason] = dropped.get(reason, 0) + count
-            kept &= ~lost
-    if not kept.any():
-        reasons = "; ".join(f"{count:,} for {reason}" for reason, count in dropped.items())
-        raise DataError(f"No usable rows are left. Dropped: {reasons or 'none'}.")
-    return np.flatnonzero(kept), dropped
