@@ -52,10 +52,12 @@ def tabulate(grid: Grid, *functions: FloatArray) -> Table:
         even = np.linspace(nodes[0], nodes[-1], 20 * len(nodes))
         rows = _linear_weights(nodes, even)
         columns = np.eye(grid.capital.points)
+    # Stacked while they are still small, so that the last product writes the table in one go.
+    across = np.stack([function @ columns.T for function in functions], axis=-1)
     return Table(
         Axis(float(nodes[0]), float(nodes[-1]), len(rows)),
         grid.capital._replace(points=len(columns)),
-        np.stack([rows @ function @ columns.T for function in functions], axis=-1),
+        np.tensordot(rows, across, axes=1),
     )
 
 

@@ -152,8 +152,8 @@ class Sector:
 
 def _smooth_median(values: FloatArray) -> float:
     """The geometric mean of the middle 4%: one order statistic would be rough in the parameters."""
-    ordered = np.sort(values, axis=None)
-    return math.exp(np.log(ordered[int(0.48 * ordered.size) : int(0.52 * ordered.size)]).mean())
+    low, high = int(0.48 * values.size), int(0.52 * values.size)
+    return math.exp(np.log(np.partition(values, (low, high), axis=None)[low:high]).mean())
 
 
 def _drift(log_capital: FloatArray) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from firmlab.errors import ConvergenceError
 from firmlab.models.rd_jump.economics import Primitives, best_rd, investment_outlay
 from firmlab.models.rd_jump.grids import Grid, spline_fitter
-from firmlab.numerics.arrays import FloatArray
+from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.numerics.jit import inlined, kernel
 from firmlab.numerics.spline import Axis, basis, combine
 
@@ -36,6 +36,7 @@ class Outlook(NamedTuple):
     log_success: FloatArray
 
 
+@np.errstate(all="ignore")  # values that are not finite get an error of their own
 def iterate(
     firm: Primitives, grid: Grid, tolerance: float, max_iterations: int
 ) -> tuple[Solved, int]:
@@ -67,7 +68,6 @@ def iterate(
     )
 
 
-@kernel
 def _outlook(firm: Primitives, grid: Grid, fitter: FloatArray, value: FloatArray) -> Outlook:
     failure = np.dot(grid.after_failure, value)
     log_failure = np.dot(np.log(failure), fitter)
@@ -113,7 +113,7 @@ class Plan(NamedTuple):
     spending: float
 
 
-@kernel
+@inlined
 def _plan(
     firm: Primitives, axis: Axis, outlook: Outlook, node: int, capital: float, choice: float
 ) -> Plan:
@@ -144,6 +144,14 @@ def _best_node(
     firm: Primitives, outlook: Outlook, node: int, capital: float, levels: FloatArray, first: int
 ) -> int:
     """Search every node, since R&D makes the objective non-concave. `first` is a good guess."""
+    if not firm.jump:  # the guess is usually right, and a count without branches shows it quickly
+        values, rivals = outlook.failure, 0
+        held = firm.discount * values[node, first] - investment_outlay(firm, capital, levels[first])
+        for column in range(len(levels)):
+            outlay = investment_outlay(firm, capital, levels[column])
+            rivals += (firm.discount * values[node, column] - outlay > held) & (column != first)
+        if not rivals:
+            return first
     best, best_worth = first, -np.inf
     for step in range(-1, len(levels)):
         column = first if step < 0 else step
@@ -157,7 +165,7 @@ def _best_node(
     return best
 
 
-@kernel
+@inlined
 def _climb(
     firm: Primitives, axis: Axis, outlook: Outlook, node: int, capital: float, choice: float
 ) -> tuple[float, Plan]:
@@ -213,20 +221,59 @@ def _maximize(
     return change
 
 
-@kernel
 def _follow(firm: Primitives, grid: Grid, fitter: FloatArray, solved: Solved, years: int) -> None:
-    """Howard's step: value the current policy for some more years."""
-    value, dividend, chances = solved.value, solved.dividend, solved.chance
+    """Howard's step: value the current policy for some more years.
+
+    Most of the work is logs and exponentials, which numpy vectorises and numba does not.
+    """
+    value, chance = solved.value, solved.chance
+    transitions, odds = grid.after_failure, np.ones_like(chance)
+    choices = solved.capital_next
+    if firm.jump:  # the rows after an innovation go below those after a failure
+        transitions = np.vstack([transitions, grid.after_success])
+        odds, choices = np.vstack([1 - chance, chance]), np.vstack([choices, choices])
+    first, weights = _stencils(grid.capital, choices)
+    odds *= firm.discount
+    logs = np.empty_like(choices)
     for _ in range(years):
-        _, _, log_failure, log_success = _outlook(firm, grid, fitter, value)
-        for node in range(value.shape[0]):
-            for column in range(value.shape[1]):
-                first, level, _, _ = basis(grid.capital, solved.capital_next[node, column])
-                expected = math.exp(_spline(log_failure, node, first, level))
-                chance = chances[node, column]
-                if chance > 0:
-                    success = math.exp(_spline(log_success, node, first, level))
-                    expected += chance * (success - expected)
-                followed = dividend[node, column] + firm.discount * expected
-                # A policy made for other values can be ruinous here, and the logs need a gain.
-                value[node, column] = max(followed, value[node, column] / 2)
+        _interpolate(np.log(transitions.dot(value)).dot(fitter), first, weights, logs)
+        _add_year(value, solved.dividend, odds, np.exp(logs))
+
+
+@kernel
+def _stencils(axis: Axis, choices: FloatArray) -> tuple[IntArray, FloatArray]:
+    """For each choice, the first of the four spline coefficients in play, and their weights."""
+    first, weights = np.empty(choices.shape, np.int64), np.empty((*choices.shape, 4))
+    for row in range(choices.shape[0]):
+        for column in range(choices.shape[1]):
+            first[row, column], level, _, _ = basis(axis, choices[row, column])
+            for term in range(4):
+                weights[row, column, term] = level[term]
+    return first, weights
+
+
+@kernel
+def _interpolate(
+    coefficients: FloatArray, first: IntArray, weights: FloatArray, found: FloatArray
+) -> None:
+    for row in range(first.shape[0]):
+        for column in range(first.shape[1]):
+            total = 0.0
+            for term in range(4):
+                cell = np.uint64(first[row, column] + term)
+                total += weights[row, column, term] * coefficients[row, cell]
+            found[row, column] = total
+
+
+@kernel
+def _add_year(
+    value: FloatArray, dividend: FloatArray, odds: FloatArray, expected: FloatArray
+) -> None:
+    nodes = len(value)
+    for node in range(nodes):
+        for column in range(value.shape[1]):
+            followed = dividend[node, column] + odds[node, column] * expected[node, column]
+            if len(odds) > nodes:
+                followed += odds[nodes + node, column] * expected[nodes + node, column]
+            # A policy made for other values can be ruinous here, and the logs need a gain.
+            value[node, column] = max(followed, value[node, column] / 2)
