@@ -1,5 +1,4 @@
 import itertools
-import math
 
 import numpy as np
 from quantecon.markov import DiscreteDP
@@ -37,7 +36,7 @@ def discrete_problem(model, points):
 
 
 def solve_discretely(problem):
-    return problem.solve(method="modified_policy_iteration", epsilon=1e-6, k=40).v
+    return problem.solve(method="modified_policy_iteration", epsilon=1e-5, k=20).v
 
 
 def test_solving_against_discrete_dp(compare):
@@ -50,8 +49,8 @@ def test_solving_against_discrete_dp(compare):
         return np.abs(values(usual) / truth - 1).max()
 
     ours = PLAIN.solve()
-    for step in range(8):  # the peer gets the coarsest of these grids that is as accurate as ours
-        points = round(150 * math.sqrt(2) ** step)
+    for step in range(30):  # the peer gets the coarsest of these grids that is as accurate as ours
+        points = round(300 * 1.05**step)
         problem, *states = discrete_problem(PLAIN, points)
         values = solve_discretely(problem).reshape(states[0].shape)
         our_error = error(
@@ -71,7 +70,7 @@ def test_solving_against_discrete_dp(compare):
         against=f"DiscreteDP, {points} x 15 (value error {peer_error:.1e}; ours {our_error:.1e})",
         target="20 times faster",
         rounds=10,
-        peer_rounds=2,
+        peer_rounds=5,
     )
 
 
