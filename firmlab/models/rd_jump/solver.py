@@ -235,9 +235,15 @@ def _follow(firm: Primitives, grid: Grid, fitter: FloatArray, solved: Solved, ye
     first, weights = _stencils(grid.capital, choices)
     odds *= firm.discount
     logs = np.empty_like(choices)
-    for _ in range(years):
+    for year in range(years):
+        if year == years - 1:
+            before = value.copy()
         _interpolate(np.log(transitions.dot(value)).dot(fitter), first, weights, logs)
         _add_year(value, solved.dividend, odds, np.exp(logs))
+    # MacQueen's bound: a change that all states share would recur, discounted, every later year.
+    change = value - before
+    shared = max(change.min(), 0.0) + min(change.max(), 0.0)
+    value += max(shared * firm.discount / (1 - firm.discount), -value.min() / 2)
 
 
 @kernel
