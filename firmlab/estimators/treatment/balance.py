@@ -25,8 +25,8 @@ def balance_table(
 
     Both differences use the sd before matching, so that only the means can improve them.
     """
-    sides = [treated, ~treated, weights * treated, weights * ~treated]
-    groups: list[FloatArray] = [np.asarray(side / side.sum(), dtype=float) for side in sides]
+    sides = np.array([treated, ~treated, weights * treated, weights * ~treated], dtype=float)
+    groups = sides / sides.sum(axis=1, keepdims=True)
     rows = []
     for values in covariates.T:
         values = np.ascontiguousarray(values)

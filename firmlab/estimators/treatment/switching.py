@@ -113,5 +113,5 @@ def _with_average_effects(found: Parameters, equation: Equation, choice: Equatio
         slopes[treated] = weights @ equation.regressors
         slopes[untreated] = -slopes[treated]
         slopes[selection] = -sorting * (weights * mills * (mills + index)) @ choice.regressors
-        found = found.derive(name, weights @ gains, slopes, mean_influence(gains, among))
+        found = found.derive(name, float(weights @ gains), slopes, mean_influence(gains, among))
     return found.select(["att", "ate", *before])

@@ -103,5 +103,6 @@ class _Population:
         for sign, name in ((1, "rd_constrained"), (-1, "rd_unconstrained")):
             slopes = log_cdf_slopes(innovation, sign * constraint, sign * correlation).gradient
             terms = slopes[:2] @ self.weights * [1, sign]
-            gap += sign * _selection_slopes(self.equations.outcomes[name], correlation) @ terms
+            loadings = _selection_slopes(self.equations.outcomes[name], correlation)
+            gap += sign * float(loadings @ terms)
         return {"rd_gap": float(gap), "rd_effect": float(effect)}

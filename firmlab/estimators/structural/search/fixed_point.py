@@ -88,7 +88,7 @@ def _with_rate(searches: Searches, family: Ideas) -> Ideas:
     rarity = math.log(searches.steps.sum() / len(accepted))
     guess = (family.shape + math.sqrt(family.shape) * rarity) / accepted.mean()
     rate = min(max(guess, low), high)
-    height, slope = score(rate), -accepted.sum()
+    height, slope = score(rate), -float(accepted.sum())
     for secant in range(_SECANTS):
         step = -height / slope if slope < 0 else math.inf
         rate += step
