@@ -1,6 +1,7 @@
 """Each case is timed beside a peer or baseline in the same run, and reported as a ratio."""
 
 import os
+import subprocess
 import time
 import tracemalloc
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 # Peers and firmlab alike get one BLAS thread. This must precede numpy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import psutil
 import pytest
 from rich.console import Console
 from rich.table import Table
@@ -32,6 +34,28 @@ def peak_megabytes(function):
         return tracemalloc.get_traced_memory()[1] / 1e6
     finally:
         tracemalloc.stop()
+
+
+def peak_of_process_tree(*words):
+    """Resident megabytes of a command and its workers together, sampled as it runs."""
+    process = psutil.Popen(
+        list(map(str, words)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    peak = 0
+    while process.poll() is None:
+        try:
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        except psutil.NoSuchProcess:
+            pass
+        time.sleep(0.02)
+    assert process.returncode == 0
+    return peak / 1e6
+
+
+@pytest.fixture
+def peak_of_process():
+    return peak_of_process_tree
 
 
 @pytest.fixture

@@ -3,11 +3,9 @@
 import os
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 
 from firmlab.data import read_table
@@ -23,23 +21,7 @@ def run(*words, **environment):
     return done.stdout
 
 
-def peak_of_process_tree(*words):
-    """Resident megabytes of a command and its workers together, sampled as it runs."""
-    process = psutil.Popen(
-        list(map(str, words)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    peak = 0
-    while process.poll() is None:
-        try:
-            family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in family))
-        except psutil.NoSuchProcess:
-            pass
-        time.sleep(0.02)
-    return peak / 1e6
-
-
-def test_help(compare):
+def test_help(compare, peak_of_process):
     printed, _ = compare(
         "firmlab --help",
         lambda: run(*FIRMLAB, "--help"),
@@ -47,12 +29,12 @@ def test_help(compare):
         against="a process that imports pandas",
         target="0.3 s",
         peer_rounds=3,
-        memory=lambda: peak_of_process_tree(*FIRMLAB, "--help"),
+        memory=lambda: peak_of_process(*FIRMLAB, "--help"),
     )
     assert "estimate" in printed
 
 
-def test_estimate(compare, reference_folder):
+def test_estimate(compare, peak_of_process, reference_folder):
     flags = "--firm idvar --year timevar --output Y --labor fX1,fX2 --capital sX --investment inv"
     words = (*FIRMLAB, "estimate", "op", reference_folder / "chilean.csv", *flags.split())
     printed, _ = compare(
@@ -62,18 +44,18 @@ def test_estimate(compare, reference_folder):
         against="a process that imports statsmodels",
         target="1.5 s",
         peer_rounds=3,
-        memory=lambda: peak_of_process_tree(*words),
+        memory=lambda: peak_of_process(*words),
     )
     assert "2,544 observations" in printed
 
 
-def test_main_job(compare, tmp_path):
+def test_main_job(compare, peak_of_process, tmp_path):
     words = (*FIRMLAB, "run", "op-bias", "--fresh", "--out", tmp_path / "run")
     run(*words, "--reps", 2)
     peaks = []
     compare(
         "firmlab run op-bias",
-        lambda: peaks.append(peak_of_process_tree(*words)),
+        lambda: peaks.append(peak_of_process(*words)),
         target="about 60 s, under 2 GB",
         rounds=1,
         warm_up=False,

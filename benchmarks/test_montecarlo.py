@@ -11,7 +11,7 @@ from firmlab.montecarlo import Study
 
 OVERHEAD_REPS = 10_000
 MEMORY_PROGRAM = """
-import json, resource, sys
+import json, pathlib, re, sys
 import numpy as np, pandas as pd
 from firmlab.montecarlo import Study
 
@@ -19,9 +19,9 @@ PANEL = pd.DataFrame({"y": [0.0]})
 model = lambda firms, periods, seed, mean=0.0: PANEL
 estimators = {"noise": lambda data: {"mean": (np.random.normal(), 1.0)}}
 
-def peak():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+def peak():  # getrusage would report the peak of the process that started this one
+    status = pathlib.Path("/proc/self/status").read_text()
+    return int(re.search(r"VmHWM:\\s*(\\d+)", status)[1]) * 1024 / 1e6
 
 Study(model, estimators, reps=100).run(workers=2, out=sys.argv[2] + "/warm")
 start = peak()
@@ -66,6 +66,7 @@ def test_overhead_of_a_replication(compare, tmp_path):
     assert results.summary["n_ok"].item() == OVERHEAD_REPS
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("reps", [10_000, 100_000])
 def test_memory_of_the_coordinator(compare, benchmark, tmp_path, reps):
     measured = {}
@@ -77,10 +78,11 @@ def test_memory_of_the_coordinator(compare, benchmark, tmp_path, reps):
     compare(
         f"coordinator's growth over {reps:,} replications",
         run,
-        target="in step with the results (their size is in extra_info)",
+        target="no more than the results need",
         rounds=1,
         warm_up=False,
         memory=lambda: measured["growth"],
     )
     benchmark.extra_info.update(measured)
+    print(f"{reps:,} replications: {measured}")
     assert measured["n_ok"] == reps

@@ -1,7 +1,6 @@
 """The production estimators beside StatsPAI, and beside plain numpy and statsmodels."""
 
 import itertools
-import subprocess
 import sys
 
 import numpy as np
@@ -134,15 +133,13 @@ def test_one_replication_of_the_main_study(compare, solution):
 
 
 CENSUS = """
-import resource, sys, pandas
+import sys, pandas
 from firmlab.estimators import OlleyPakesWealth
 OlleyPakesWealth(degree=5).fit(pandas.read_parquet(sys.argv[1]))
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (1e6 if sys.platform == "darwin" else 1e3))
 """
 
 
-def test_five_million_rows(compare, solution, tmp_path):
+def test_five_million_rows(compare, solution, tmp_path, peak_of_process):
     # Copies of one panel, since the cost of a fit does not depend on the values.
     panel = solution.simulate(50_000, 10, seed=1)
     copies = [panel.assign(firm=panel.firm + 50_000 * copy) for copy in range(10)]
@@ -154,7 +151,7 @@ def test_five_million_rows(compare, solution, tmp_path):
         "op-wealth, degree 5, 500,000 rows (memory: whole process at 5 million)",
         lambda: estimator.fit(panel),
         larger=lambda: large.append(estimator.fit(census)),
-        memory=lambda: float(subprocess.check_output(command)),
+        memory=lambda: peak_of_process(*command),
         target="under 4,000 MB; 10 times the time at 10 times the rows",
     )
     np.testing.assert_allclose(large[0].params, fit.params, atol=1e-6)

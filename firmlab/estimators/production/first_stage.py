@@ -42,7 +42,9 @@ class FirstStage:
             and (last not in term or len(term) <= (last_degree or degree))
         )
         polynomial = replace(polynomial, terms=terms)
-        self.last_terms = np.array([column for column, term in enumerate(terms) if last in term])
+        self.last_terms = last_terms = np.array(
+            [column for column, term in enumerate(terms) if last in term]
+        )
         swapped = standardised([*roles[:-1], instrument]) if instrument else []
 
         # Centring keeps the Gram matrix well conditioned whatever the units.
@@ -56,7 +58,7 @@ class FirstStage:
             blocks = [polynomial.basis([variable[part] for variable in variables])]
             if swapped:
                 basis = polynomial.basis([variable[part] for variable in swapped])
-                blocks.append(basis.T[self.last_terms].T)
+                blocks.append(basis.T[last_terms].T)
             return [*blocks, year[part, None] == years, linear[part]]
 
         self.design = Design(len(sample), groups)

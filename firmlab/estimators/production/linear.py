@@ -17,7 +17,11 @@ _ILL_CONDITIONED = 1e-5
 
 
 class Design:
-    """A tall matrix, given by a function from a slice of rows to its groups of columns."""
+    """A tall matrix, given by a function from a slice of rows to its groups of columns.
+
+    That function should not refer to the design's owner: the cycle would hold the blocks in memory
+    until the next garbage collection.
+    """
 
     def __init__(self, rows: int, groups: Callable[[slice], Sequence[NDArray[Any]]]) -> None:
         self.rows, self._groups = rows, groups

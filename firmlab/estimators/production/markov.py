@@ -84,12 +84,13 @@ class MarkovStage:
         if pairs.survival is not None:
             variables += decorrelate({"the chance of survival": pairs.survival})
             self._survival_scale = pairs.survival.std()
-        self._polynomial, expansion = _monomials(len(variables), degree)
+        polynomial, expansion = _monomials(len(variables), degree)
+        self._polynomial = polynomial
         capital = pairs.capital - pairs.capital.mean()
         net_output = pairs.net_output - pairs.net_output.mean()
 
         def groups(part: slice) -> list[NDArray[Any]]:
-            blocks = [self._polynomial.basis([variable[part] for variable in variables])]
+            blocks = [polynomial.basis([variable[part] for variable in variables])]
             blocks.append(shifters(part))
             if instruments:
                 blocks.append(instruments(part))

@@ -88,11 +88,12 @@ class _System:
             else sample.keep(paired, _UNPAIRED)
         )
 
-        self._variables = np.full((2, len(sample)), np.nan)
-        self._variables[:, self._seen] = decorrelate(
+        variables = np.full((2, len(sample)), np.nan)
+        variables[:, self._seen] = decorrelate(
             {sample.labels[role]: with_proxy[role] for role in ("capital", proxy)}
         )
-        self._polynomial = Polynomial.around(list(self._variables[:, self._seen]), degree)
+        polynomial = Polynomial.around(list(variables[:, self._seen]), degree)
+        self._terms = terms = lambda rows: polynomial.basis(list(variables[:, rows]))
         values = np.vstack([sample.inputs.T, sample["output"]])
         values -= values.mean(axis=1, keepdims=True)
         labor, year, years = len(sample.labor_names), sample.panel.year, sample.effect_years(now)
@@ -109,7 +110,7 @@ class _System:
             lagged_labor = values[:labor, before[part]].T
             return [
                 lagged_labor,
-                self._terms(proxy_rows[part]),
+                terms(proxy_rows[part]),
                 *intercepts,
                 values[:, now[part]].T,
             ]
@@ -135,6 +136,3 @@ class _System:
         error = np.full(len(sample), np.nan)
         error[rows] = regress(design, np.arange(design.width - 1), {}).residuals
         return error
-
-    def _terms(self, rows: IntArray) -> FloatArray:
-        return self._polynomial.basis(list(self._variables[:, rows]))

@@ -1,5 +1,6 @@
 """Sample preparation, and the messages for data that cannot be used."""
 
+import gc
 import json
 import subprocess
 import sys
@@ -10,7 +11,10 @@ import pandas as pd
 import pytest
 
 from firmlab import DataError, EstimationError, FirmlabError, FirmlabWarning, OptionError
+from firmlab.catalog import ESTIMATORS, load
 from firmlab.estimators import ACF, OLS, OlleyPakes, OlleyPakesWealth, ProxyIV, ProxyWealth
+from firmlab.estimators.production.linear import Design
+from firmlab.models import FrictionlessFirm
 
 LOGS = ["output", "labor", "capital", "wealth", "capital_next", "wealth_next"]
 
@@ -218,3 +222,22 @@ def test_empty_rows_after_an_exit_do_not_hide_it(ragged):
     fit, expected = estimator.fit(padded.reset_index()), estimator.fit(ragged)
     assert fit.diagnostics["exits"] == expected.diagnostics["exits"]
     pd.testing.assert_frame_equal(fit.to_frame(), expected.to_frame())
+
+
+def designs():
+    return sum(type(held) is Design for held in gc.get_objects())
+
+
+@pytest.mark.parametrize("name", ["op", "proxy-iv", "acf", "wooldridge"])
+def test_a_fit_frees_its_large_arrays_at_once(name):
+    panel = FrictionlessFirm().solve().simulate(300, 6, seed=1)
+    panel["wealth"] = panel.capital + panel.labor.sample(frac=1, random_state=0).to_numpy()
+    gc.collect()
+    before = designs()
+    gc.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            load(ESTIMATORS[name])().fit(panel)
+        assert designs() == before
+    finally:
+        gc.enable()
