@@ -7,7 +7,7 @@ from firmlab.errors import DataError, OptionError
 
 ROWS_SEARCHED = 200
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale?s?)\W*", re.IGNORECASE)
+TOTAL = r"(?i)^(grand |sub-?)?(totale?s?|sum|summe|gesamt)[ :.*]*$"
 
 
 def find_header(rows: Sequence[Sequence[str]], header_row: int | None) -> int:
@@ -37,7 +37,7 @@ def find_header(rows: Sequence[Sequence[str]], header_row: int | None) -> int:
 
 def is_total(row: Sequence[str]) -> bool:
     """Whether a row is labelled as the sum of the others."""
-    return bool(_TOTAL.fullmatch(next((cell.strip() for cell in row if cell.strip()), "")))
+    return bool(re.match(TOTAL, next((cell.strip() for cell in row if cell.strip()), "")))
 
 
 def is_footnote(row: Sequence[str]) -> bool:

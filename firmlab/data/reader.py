@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from firmlab.data import cells, delimited
 from firmlab.data.file_format import FileFormat
-from firmlab.data.header import is_footnote, is_total
+from firmlab.data.header import TOTAL, is_footnote, is_total
 from firmlab.errors import DataError, OptionError, warn
 
 MAX_BYTES = 8 * 10**9  # of the file, and of its content once unpacked
@@ -156,6 +157,10 @@ def _data_rows(columns: list[pa.ChunkedArray]) -> Any:
         elif len(columns) == 1 or not is_footnote(texts):
             break
         kept[row] = False
+    # Higher up, "Total" could be a firm's name, so such rows stay.
+    labels = columns[0].filter(kept)
+    if subtotals := pc.sum(pc.match_substring_regex(labels, TOTAL)).as_py():
+        warn(f"{subtotals:,} rows inside the table are labelled as totals, but are read as data.")
     return kept
 
 

@@ -39,6 +39,9 @@ class Estimate:
     ) -> Self:
         """Label a vector and its covariance matrix. A non-finite estimate is an error."""
         index = pd.Index(list(names))
+        if index.has_duplicates:
+            twice = index[index.duplicated()][0]
+            raise OptionError(f"Two parameters would be called '{twice}'. Rename that column.")
         params = pd.Series(np.asarray(values, dtype=float), index=index, name="estimate")
         undefined = index[~np.isfinite(params.to_numpy())]
         if len(undefined):

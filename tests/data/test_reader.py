@@ -102,6 +102,11 @@ def test_declared_missing_codes_and_totals(read):
     np.testing.assert_array_equal(table.sales, [np.nan, np.nan, 2])
 
 
+def test_subtotals_are_kept_with_a_warning(read):
+    with pytest.warns(FirmlabWarning, match="labelled as totals"):
+        assert len(read("firm,sales\na,1\nSubtotal,1\nb,2\n")) == 3
+
+
 def test_a_stray_word_among_decimal_commas_is_the_cell_named(read):
     table = read("Firm ;YEAR;sales\na;1;0,5\nb;1;secret\n")
     with pytest.raises(DataError, match="'secret' in data row 2"):

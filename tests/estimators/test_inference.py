@@ -54,5 +54,7 @@ def test_estimate_gives_normal_intervals_and_strict_json():
     }
     with pytest.raises(OptionError, match="level"):
         fit.conf_int(95)
+    with pytest.raises(OptionError, match="called 'a'"):
+        Estimate.from_arrays("aa", [1, 2], None, title="", nobs=9)
     with pytest.raises(EstimationError, match="no finite estimate of b"):
         Estimate.from_arrays("ab", [1, np.inf], None, title="", nobs=9)

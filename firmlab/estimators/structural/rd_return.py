@@ -5,10 +5,10 @@ import pandas as pd
 
 from firmlab.data.columns import column, has_column
 from firmlab.data.panel import Panel, firm_codes
-from firmlab.errors import EstimationError, OptionError
+from firmlab.errors import EstimationError, OptionError, warn
 from firmlab.estimators.design_checks import require_full_rank
 from firmlab.estimators.estimate import Estimate
-from firmlab.estimators.inference import Bootstrapped, cluster_cov, firm_bootstrap
+from firmlab.estimators.inference import FEW_CLUSTERS, Bootstrapped, cluster_cov, firm_bootstrap
 from firmlab.estimators.structural.effects import FixedEffects
 from firmlab.numerics.arrays import FloatArray, IntArray
 from firmlab.options import option
@@ -66,6 +66,8 @@ class RDReturn(Bootstrapped):
             raise EstimationError(
                 f"Standard errors need at least three firms that do R&D, not {panel.n_firms}."
             )
+        if panel.n_firms < FEW_CLUSTERS:
+            warn(f"With only {panel.n_firms} firms, the standard errors are too small.")
         values, influence, r_squared = self._estimate(panel, inputs)
         diagnostics = {
             "obsolescence": self.obsolescence,

@@ -56,9 +56,6 @@ class Evaluation(Clustered):
         notes: Sequence[str] = (),
         **extras: Any,
     ) -> Estimate:
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if list(names).count(name) > 1)
-            raise OptionError(f"Two parameters would be called '{twice}'. Rename that column.")
         fit = Estimate.from_arrays(names, values, cov, title=title, nobs=len(sample), **extras)
         found = sample.diagnostics | dict(diagnostics or {})
         if effect is not None:

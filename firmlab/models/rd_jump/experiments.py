@@ -37,11 +37,12 @@ def sweep(
     model: RDJumpFirm, field: str, values: Iterable[float], firms: int, periods: int, seed: Seed
 ) -> pd.DataFrame:
     """One row for each value of `field`."""
+    values = list(values)
     models = [model.replace(**{field: value}) for value in values]
     if not models:
         raise OptionError(f"A sweep needs at least one value of {field}.")
     rows = [_outcomes(Sector(each, does_rd=True), firms, periods, seed) for each in models]
-    return pd.DataFrame(rows, index=pd.Index([getattr(each, field) for each in models], name=field))
+    return pd.DataFrame(rows, index=pd.Index(values, name=field))
 
 
 def _outcomes(sector: Sector, firms: int, periods: int, seed: Seed) -> dict[str, float]:
