@@ -11,7 +11,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/.dev  ## The long statistical checks
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

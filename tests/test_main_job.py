@@ -1,15 +1,13 @@
 """The headline: what `firmlab run op-bias` must show."""
 
 import pytest
+from scipy.stats import iqr
 
 from firmlab.montecarlo import Study
 
-VALID = [
-    ("no-shocks", "op-wealth"),
-    ("no-shocks", "proxy-wealth"),
-    ("no-shocks", "proxy-iv"),
-    ("policy-shocks", "proxy-iv"),
-]
+HEAVY_TAILS = pytest.mark.xfail(
+    strict=True, reason="0.74: exactly identified IV has heavy tails; see docs/production.md"
+)
 
 
 def run(reps):
@@ -31,12 +29,36 @@ def test_olley_pakes_is_biased_and_wealth_repairs_it(reps):
     assert abs(bias["policy-shocks", "proxy-iv", "capital"]) <= 0.025
 
 
-@pytest.mark.slow
-def test_valid_estimators_report_their_own_spread():
+@pytest.fixture(scope="module")
+def many_estimates():
     # At the study's own 100 replications the spread is itself uncertain by 7%, and proxy-iv's
     # capital ratio under policy shocks is 1.21. Four times as many halve that noise.
-    cells = run(400).estimates.groupby(["scenario", "estimator", "parameter"], observed=True)
-    ratio = cells["std_error"].mean() / cells["estimate"].std()
-    print(ratio.round(2).to_string())
-    for case in VALID:
-        assert ratio[case].between(0.8, 1.2).all(), case
+    return run(400).estimates.groupby(["scenario", "estimator", "parameter"], observed=True)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("op-bias")
+@pytest.mark.parametrize(
+    ("scenario", "estimator", "parameter"),
+    [
+        ("no-shocks", "op-wealth", "labor"),
+        ("no-shocks", "op-wealth", "capital"),
+        ("no-shocks", "proxy-wealth", "labor"),
+        ("no-shocks", "proxy-wealth", "capital"),
+        pytest.param("no-shocks", "proxy-iv", "labor", marks=HEAVY_TAILS),
+        ("no-shocks", "proxy-iv", "capital"),
+        ("policy-shocks", "proxy-iv", "labor"),
+        ("policy-shocks", "proxy-iv", "capital"),
+    ],
+)
+def test_valid_estimators_report_their_own_spread(many_estimates, scenario, estimator, parameter):
+    cell = many_estimates.get_group((scenario, estimator, parameter))
+    assert 0.8 <= cell.std_error.mean() / cell.estimate.std() <= 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("op-bias")
+@pytest.mark.parametrize("scenario", ["no-shocks", "policy-shocks"])
+def test_proxy_iv_reports_the_spread_of_its_middle_half(many_estimates, scenario):
+    cell = many_estimates.get_group((scenario, "proxy-iv", "labor"))
+    assert 0.8 <= cell.std_error.median() / iqr(cell.estimate, scale="normal") <= 1.2
