@@ -154,7 +154,7 @@ def test_workbook_with_titles_typed_numbers_and_two_sheets(tmp_path):
         ("firm,year\n", "no rows"),
         ("1,1999,0.5\n1,2000,0.7\n", "No row of column names"),
         ("firm,year,sales\na,1,2\n\nb,1\nc,1,2\n", "Line 4 has 2 cells"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"PAR1 and nothing", "damaged or cut short"),
         (b"PK\x03\x04 and nothing", "cannot be opened"),
         (CLEAN + "\0", "not text"),
