@@ -4,11 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmlab.errors import DataError, EstimationError, OptionError
+from firmlab.errors import DataError, EstimationError, FirmlabWarning, OptionError
 from firmlab.estimators import RDReturn
 from firmlab.models import RDJumpFirm
 from firmlab.montecarlo import Study
 from firmlab.reporting.families import rd_jump
+
+pytestmark = pytest.mark.filterwarnings("ignore:With only .* firms")
 
 
 def make_panel(firms=150, seed=0, obsolescence=0.15):
@@ -129,3 +131,8 @@ def test_the_stock_only_stands_in_for_profitability_in_the_rd_jump_model():
     assert estimator.fit(panel).params["rd_stock"] > 1
     held = estimator.replace(labor="profitability").fit(panel).params
     np.testing.assert_allclose(held.iloc[:3], [1, 0.65, 0], atol=1e-9)
+
+
+def test_few_firms_draw_a_warning():
+    with pytest.warns(FirmlabWarning, match="With only 12 firms"):
+        RDReturn().fit(make_panel(firms=12))
